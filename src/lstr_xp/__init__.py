@@ -1,0 +1,11 @@
+"""Least squares in a trust region: min ‖Ax − b‖ subject to ‖x‖ ≤ Δ, on any array library."""
+
+from ._iteration.settings import Iteration
+from ._operators.operator import Operator
+from ._result import ConvergenceWarning, Result
+from ._solve import solve
+from ._solver import Solver
+from ._status import Status
+
+__version__ = "0.1.0"
+__all__ = ["ConvergenceWarning", "Iteration", "Operator", "Result", "Solver", "Status", "solve"]

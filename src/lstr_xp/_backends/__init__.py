@@ -1,0 +1,28 @@
+"""Vector kernels and matrix products: a portable version, and one file for each library."""
+
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from .._typing import Array
+from .backend import Backend
+from .numpy import NumpyBackend, as_numpy
+
+
+def select(b: Any, matrix: Any, threads: int | None) -> tuple[Backend, Array]:
+    """The backend for b, and b as its kernels take it. `matrix` is None for a matrix-free A."""
+    backend: Backend
+    if isinstance(b, np.ndarray | np.generic) or not compat.is_array_api_obj(b):
+        return NumpyBackend(threads), as_numpy("b", b)
+    if compat.is_torch_array(b):
+        from .torch import torch_backend
+
+        backend = torch_backend(b, matrix, threads)
+    elif compat.is_cupy_array(b):
+        from .cupy import CupyBackend
+
+        backend = CupyBackend(b, threads)
+    else:
+        backend = Backend(b, threads)
+    return backend, backend.accept("b", b)

@@ -1,0 +1,121 @@
+"""What a solve needs from an array library, in its portable form."""
+
+from contextlib import AbstractContextManager
+from math import prod
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from .._typing import Array
+from .maps import LinearMap
+from .vectors import InPlaceVectors, Precision, Vectors, to_list
+
+_WORKING = {
+    "float16": "float32", "bfloat16": "float32", "float32": "float32", "float64": "float64",
+    "complex32": "complex64", "complex64": "complex64", "complex128": "complex128",
+}  # fmt: skip
+
+
+class Backend:
+    """The library and device of b. Subclasses add sparse matrices and faster kernels."""
+
+    def __init__(self, b: Array, threads: int | None) -> None:
+        self.xp, self.device = compat.array_namespace(b), compat.device(b)
+        self.threads = threads
+
+    def active(self) -> AbstractContextManager[object]:
+        """The context in which all work on long vectors runs."""
+        return np.errstate(all="ignore")  # the status reports NaN and overflow
+
+    def accept(self, name: str, array: Any) -> Array:
+        """A caller's dense array as the kernels take it, with no copy."""
+        if not compat.is_array_api_obj(array) or compat.array_namespace(array) is not self.xp:
+            raise self.foreign(name, array)
+        self.check_device(name, compat.device(array))
+        return array
+
+    def accept_matrix(self, matrix: Any) -> Any:
+        """The caller's A, dense or sparse, with no copy."""
+        return self.accept("A", matrix)
+
+    def deliver(self, x: Array) -> Array:
+        """A result, as an array like b."""
+        return x
+
+    def adopt(self, host: Array, dtype: str) -> Array:
+        """A NumPy array on b's device."""
+        return self.xp.asarray(host.astype(dtype), device=self.device)
+
+    def cast(self, array: Array, dtype: str) -> Array:
+        return self.xp.astype(array, getattr(self.xp, dtype), copy=False)
+
+    def reshape(self, array: Array, shape: tuple[int, ...]) -> Array:
+        return array if array.shape == shape else self.xp.reshape(array, shape)
+
+    def peaks(self, rows: Array) -> list[float]:
+        """The largest magnitude in each row of a matrix."""
+        return to_list(self.xp.max(self.xp.abs(rows), axis=1))
+
+    def working_dtype(self, **dtypes: Any) -> str:
+        """The promotion of the named arguments' dtypes."""
+        names = {self._floating(argument, dtype) for argument, dtype in dtypes.items()}
+        return names.pop() if len(names) == 1 else np.result_type(*names).name
+
+    def default_float(self) -> str:
+        info = self.xp.__array_namespace_info__()
+        return dtype_name(info.default_dtypes(device=self.device)["real floating"])
+
+    def vectors(self, precision: Precision, longest: int) -> Vectors:
+        """The kernels for a problem whose longest vector has this many entries."""
+        views_write_through = compat.is_array_api_strict_namespace(self.xp)
+        return (InPlaceVectors if views_write_through else Vectors)(self.xp, self.device, precision)
+
+    def matrix_map(self, matrix: Any, precision: Precision) -> LinearMap:
+        """A matrix as a map on vectors of the working dtype."""
+        vectors = self.vectors(precision, max(matrix.shape))
+        matrix, conj = self.cast(matrix, precision.name), self.xp.conj
+
+        def adjoint(u: Array) -> Array:
+            return conj(conj(u) @ matrix) if vectors.is_complex else u @ matrix
+
+        return LinearMap(matrix.__matmul__, adjoint, vectors, prod(matrix.shape))
+
+    def foreign(self, name: str, array: Any) -> TypeError:
+        return TypeError(
+            f"{name} is a {type(array).__module__}.{type(array).__qualname__}, but b belongs to "
+            f"{self.library()}; use one array library for all arguments"
+        )
+
+    def library(self) -> str:
+        return str(self.xp.__name__).removeprefix("array_api_compat.")
+
+    def check_device(self, name: str, device: Any) -> None:
+        if device != self.device:
+            raise ValueError(
+                f"{name} is on device {device}, but b is on {self.device}; move them to one device"
+            )
+
+    def _floating(self, argument: str, dtype: Any) -> str:
+        name = dtype_name(dtype)
+        if name in _WORKING:
+            return _WORKING[name]
+        if name.startswith(("int", "uint", "bool")):
+            return self.default_float()
+        raise TypeError(
+            f"{argument} has dtype {name}; use integers, or real or complex floats of at most "
+            "double precision"
+        )
+
+
+def dtype_name(dtype: Any) -> str:
+    """Such as "float32", for a dtype of any library."""
+    if isinstance(dtype, np.dtype):
+        return _NUMPY_NAMES.get(dtype) or dtype.name
+    if isinstance(dtype, type):  # complex, numpy.float32 and the like
+        return np.dtype(dtype).name
+    return str(dtype).rpartition(".")[2]
+
+
+# `dtype.name` takes microseconds, which a small solve would notice.
+_NUMPY_NAMES = {np.dtype(name): name for name in set(_WORKING.values())}

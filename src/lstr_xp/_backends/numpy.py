@@ -1,0 +1,149 @@
+"""NumPy arrays and SciPy sparse matrices."""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from .._typing import Array, HostArray, Scalar
+from .backend import Backend
+from .maps import SPARSE_COST, LinearMap, Product
+from .sparse import checked_scipy
+from .vectors import InPlaceVectors, Precision, Vectors
+
+PIECE = 2**15  # entries squared at a time, so that the scratch stays in cache
+
+
+class NumpyVectors(InPlaceVectors):
+    """The portable kernels through `out=`, with their scalars as Python floats."""
+
+    on_host = True
+
+    def __init__(self, precision: Precision) -> None:
+        super().__init__(np, "cpu", precision)
+        self._plain = precision.name == "float64"
+
+    def from_host(self, values: HostArray) -> Array:
+        return values.astype(self.dtype, copy=False)
+
+    def read(self, scalars: Sequence[Scalar]) -> list[float]:
+        return [float(scalar) for scalar in scalars]
+
+    def multiply(self, x: Array, weights: Array, out: Array | None) -> Array:
+        return np.multiply(x, weights, out)
+
+    def update(
+        self,
+        p: Array,
+        c: float,
+        y: Array,
+        gain: float,
+        out: Array | None,
+        times: Scalar | None = None,
+        then: Callable[[Array], Array] | None = None,
+    ) -> tuple[Array, Scalar]:
+        # The inherited steps, inlined: on a small problem their calls cost more than their work.
+        out = np.multiply(y, -c if times is None else -c * times, out)
+        out += p
+        if gain != 1.0:
+            out *= gain
+        if then:
+            then(out)
+        return out, float(out.dot(out)) if self._plain else self.square(out)
+
+    def dot(self, x: Array, y: Array) -> float:
+        return float(np.vdot(x, y).real)
+
+    def square(self, x: Array) -> float:
+        return float(Vectors.square(self, x))
+
+    def exact_square(self, x: Array) -> float:
+        parts = x.view(self.real_dtype)
+        pieces = (parts[start : start + PIECE] for start in range(0, len(parts), PIECE))
+        sums = [np.add.reduce(piece * piece) for piece in pieces]
+        return float(sums[0] if len(sums) == 1 else np.sum(sums, dtype=np.float64))
+
+    def peak(self, x: Array) -> float:
+        return float(np.abs(x).max())
+
+    def project_out(self, block: Array, weights: Array, v: Array) -> Array:
+        overlaps = block.dot(v.conj()).conj() if self.is_complex else block.dot(v)
+        overlaps *= weights
+        v -= overlaps.dot(block)
+        return v
+
+
+class NumpyBackend(Backend):
+    """Host arrays, and whatever NumPy turns into one."""
+
+    def __init__(self, threads: int | None) -> None:
+        self.xp, self.device, self.threads = np, "cpu", threads
+
+    def accept(self, name: str, array: Any) -> Array:
+        if type(array) is np.ndarray and not array.dtype.hasobject:
+            return array
+        if compat.is_array_api_obj(array) and not isinstance(array, np.ndarray | np.generic):
+            raise self.foreign(name, array)
+        return as_numpy(name, array)
+
+    def accept_matrix(self, matrix: Any) -> Any:
+        if type(matrix).__module__.startswith("cupyx"):
+            raise self.foreign("A", matrix)
+        return matrix if is_scipy_sparse(matrix) else self.accept("A", matrix)
+
+    def cast(self, array: Array, dtype: str) -> Array:
+        return array.astype(dtype, copy=False)
+
+    def peaks(self, rows: Array) -> list[float]:
+        return list(np.abs(rows).max(axis=1).tolist())
+
+    def default_float(self) -> str:
+        return "float64"
+
+    def vectors(self, precision: Precision, longest: int) -> Vectors:
+        return NumpyVectors(precision)
+
+    def matrix_map(self, matrix: Any, precision: Precision) -> LinearMap:
+        dense = isinstance(matrix, np.ndarray)
+        if not dense:
+            matrix = checked_scipy(matrix)
+        cost = matrix.size if dense else SPARSE_COST * matrix.nnz
+        vectors = self.vectors(precision, max(matrix.shape))
+        return LinearMap(*self.products(matrix, precision), vectors, cost)
+
+    def products(self, matrix: Any, precision: Precision) -> tuple[Product, Product]:
+        """A and Aᴴ as functions of a vector, or of a matrix of columns."""
+        matrix = self.cast(matrix, precision.name)
+        if isinstance(matrix, np.ndarray):
+            if not matrix.flags.forc or not matrix.flags.aligned:
+                matrix = matrix.copy()  # BLAS would copy it at every product
+            forward, transposed = matrix.dot, matrix.T.dot
+        else:
+            forward, transposed = matrix.__matmul__, matrix.T.__matmul__
+        if precision.name == precision.real_name:
+            return forward, transposed
+        return forward, lambda u: transposed(u.conj()).conj()
+
+
+def is_scipy_sparse(matrix: Any) -> bool:
+    sparse = sys.modules.get("scipy.sparse")  # never imported for the sake of this question
+    return sparse is not None and bool(sparse.issparse(matrix))
+
+
+def as_numpy(name: str, value: Any) -> Array:
+    """Lists, matrices, memory maps and data frames as a plain array."""
+    if type(value) is not np.ndarray:
+        if is_scipy_sparse(value):
+            raise TypeError(f"{name} is a sparse {type(value).__name__}; use {name}.toarray()")
+        if hasattr(value, "mask") and isinstance(value, np.ndarray) and np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries; fill them, or drop their rows")
+    try:
+        array = np.asarray(value)
+        if array.dtype.hasobject and not array.ndim:
+            raise TypeError("it is not an array")
+        return array.astype(float) if array.dtype.hasobject else array
+    except (TypeError, ValueError) as error:
+        kind = type(value).__name__
+        raise TypeError(f"{name} must be an array of numbers, got a {kind}: {error}") from error

@@ -1,0 +1,230 @@
+"""Vector kernels in the array API. Each returns its result, so immutable arrays work too."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from math import frexp, ldexp
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._typing import Array, HostArray, Scalar
+
+SHORT = 512  # a dot product of no more entries is accurate in any order of summation
+SLAB = 2**15  # entries of scratch that compression may always use
+
+
+class Precision(NamedTuple):
+    """What the kernels need to know of a dtype."""
+
+    name: str
+    real_name: str
+    itemsize: int
+    eps: float
+    tiny: float
+    huge: float
+    max_exponent: int
+
+
+@cache
+def precision_of(name: str) -> Precision:
+    dtype = np.dtype(name)
+    info = np.finfo(dtype)
+    limits = float(info.eps), float(info.tiny), float(info.max), int(info.maxexp)
+    return Precision(name, info.dtype.name, dtype.itemsize, *limits)
+
+
+def unit_for(size: float, precision: Precision) -> float:
+    """The power of two that brings `size` into [½, 1), as far as the dtype's range allows."""
+    limit = precision.max_exponent - 3
+    return ldexp(1.0, max(-limit, min(limit, -frexp(size)[1])))
+
+
+def to_list(values: Array) -> list[float]:
+    """A short real vector on the host."""
+    host = values if hasattr(values, "tolist") else np.from_dlpack(values, device="cpu")
+    return list(host.tolist())
+
+
+class Vectors:
+    """Kernels that write to no array. An `out` argument is only an offer."""
+
+    on_host = False  # reductions return Python floats, so there is nothing to read
+
+    def __init__(self, xp: Any, device: Any, precision: Precision) -> None:
+        self.xp, self.device, self.precision = xp, device, precision
+        self.dtype, self.real_dtype = getattr(xp, precision.name), getattr(xp, precision.real_name)
+        self.is_complex = precision.name != precision.real_name
+        self.is_single = precision.real_name == "float32"
+        self.eps, self.tiny, self.huge = precision.eps, precision.tiny, precision.huge
+        # Norms may wander this far from 1, and their squares are trusted between these bounds.
+        self.drift = 2.0 ** (precision.max_exponent // 10)
+        self.most_square = 2.0 ** (precision.max_exponent * 5 // 8)
+        self.least_square = 1 / self.most_square
+
+    def unit_for(self, size: float) -> float:
+        return unit_for(size, self.precision)
+
+    def zeros(self, n: int) -> Array:
+        return self.xp.zeros(n, dtype=self.dtype, device=self.device)
+
+    def from_host(self, values: HostArray) -> Array:
+        host = np.ascontiguousarray(values, dtype=self.precision.name)
+        return self.xp.asarray(host, device=self.device)
+
+    def read(self, scalars: Sequence[Scalar]) -> list[float]:
+        """Bring real scalars to the host in one transfer."""
+        return to_list(self.xp.stack(list(scalars)))
+
+    def raise_unless_out_of_memory(self, error: Exception) -> None:
+        if not isinstance(error, MemoryError):
+            raise error
+
+    def copy(self, x: Array, out: Array | None = None) -> Array:
+        return self.xp.asarray(x, copy=True)
+
+    def scaled(self, x: Array, factor: float) -> Array:
+        """A new vector, factor · x."""
+        return x * factor
+
+    def scale(self, x: Array, factor: float) -> Array:
+        """x ← factor · x."""
+        return x * factor
+
+    def add(self, y: Array, a: float, x: Array) -> Array:
+        """y ← y + ax."""
+        return y + a * x
+
+    def multiply(self, x: Array, weights: Array, out: Array | None) -> Array:
+        """out ← x ⊙ weights; `out` is not `x`."""
+        return x * weights
+
+    def update(
+        self,
+        p: Array,
+        c: float,
+        y: Array,
+        gain: float,
+        out: Array | None,
+        times: Scalar | None = None,
+        then: Callable[[Array], Array] | None = None,
+    ) -> tuple[Array, Scalar]:
+        """out ← then(gain (p − c · times · y)), and ‖out‖². `out` may be y, and p is only read."""
+        out = self.subtract(p, c, y, out, times)
+        if gain != 1.0:
+            out = self.scale(out, gain)
+        if then:
+            out = then(out)
+        return out, self.square(out)
+
+    def subtract(
+        self, p: Array, c: float, y: Array, out: Array | None, times: Scalar | None
+    ) -> Array:
+        """out ← p − c · times · y."""
+        return p - (c if times is None else c * times) * y
+
+    def dot(self, x: Array, y: Array) -> Scalar:
+        """Re xᴴy."""
+        return self.xp.real(self.xp.conj(x) @ y) if self.is_complex else x @ y
+
+    def square(self, x: Array) -> Scalar:
+        """‖x‖². A long dot product in single precision can lose half its digits; a sum does not."""
+        return self.exact_square(x) if self.is_single and x.shape[0] > SHORT else self.dot(x, x)
+
+    def exact_square(self, x: Array) -> Scalar:
+        """‖x‖² to a few eps, since the libraries' sums are pairwise."""
+        xp = self.xp
+        return xp.sum(xp.real(xp.conj(x) * x) if self.is_complex else x * x)
+
+    def peak(self, x: Array) -> Scalar:
+        """The largest |xᵢ|, or NaN if there is one."""
+        return self.xp.max(self.xp.abs(x))
+
+    def project_out(self, block: Array, weights: Array, v: Array) -> Array:
+        """v ← v − Σⱼ weightsⱼ (blockⱼᴴv) blockⱼ."""
+        return v - self.overlaps(block, weights, v) @ block
+
+    def overlaps(self, block: Array, weights: Array, v: Array) -> Array:
+        conj = self.xp.conj
+        return weights * (conj(block @ conj(v)) if self.is_complex else block @ v)
+
+
+class InPlaceVectors(Vectors):
+    """Kernels for libraries whose arrays can be written to, and whose slices are views."""
+
+    def __init__(self, xp: Any, device: Any, precision: Precision) -> None:
+        super().__init__(xp, device, precision)
+        self._scratch: dict[int, Array] = {}
+
+    def empty(self, shape: tuple[int, ...]) -> Array:
+        return self.xp.empty(shape, dtype=self.dtype, device=self.device)
+
+    def scratch(self, n: int) -> Array:
+        """A vector that any kernel may overwrite. All lengths share the longest one's memory."""
+        if n not in self._scratch:
+            longest = max(self._scratch, default=0)
+            if n > longest:
+                self._scratch = {}
+            self._scratch[n] = self.empty((n,)) if n > longest else self._scratch[longest][:n]
+        return self._scratch[n]
+
+    def copy(self, x: Array, out: Array | None = None) -> Array:
+        if out is None:
+            out = self.empty(x.shape)
+        out[...] = x
+        return out
+
+    def scale(self, x: Array, factor: Scalar) -> Array:
+        x *= factor
+        return x
+
+    def add(self, y: Array, a: float, x: Array) -> Array:
+        y += self.multiply(x, a, self.scratch(x.shape[0]))
+        return y
+
+    def multiply(self, x: Array, weights: Array, out: Array | None) -> Array:
+        return self.scale(x if out is x else self.copy(x, out), weights)
+
+    def subtract(
+        self, p: Array, c: float, y: Array, out: Array | None, times: Scalar | None
+    ) -> Array:
+        out = self.multiply(y, -c if times is None else -c * times, out)
+        out += p
+        return out
+
+    def square(self, x: Array) -> Scalar:
+        return self.exact_square(x) if self.is_complex else super().square(x)
+
+    def exact_square(self, x: Array) -> Scalar:
+        xp, scratch = self.xp, self.scratch(x.shape[0])
+        if not self.is_complex:
+            return xp.sum(self.multiply(x, x, scratch))
+        # Re(x²) + 2 Im(x)² would cancel, so square the parts where they lie.
+        self.copy(x, scratch)
+        real, imag = xp.real(scratch), xp.imag(scratch)
+        real *= real
+        imag *= imag
+        return xp.sum(real) + xp.sum(imag)
+
+    def project_out(self, block: Array, weights: Array, v: Array) -> Array:
+        v -= self.overlaps(block, weights, v) @ block
+        return v
+
+    def combine(self, coefficients: HostArray, blocks: Sequence[Array]) -> Array:
+        """A new matrix: the coefficients times the blocks, stacked."""
+        return self._product(self.from_host(coefficients), blocks)
+
+    def recombine(self, coefficients: HostArray, blocks: Sequence[Array]) -> None:
+        """Write `combine` over the first rows, in slabs of columns: no second window exists."""
+        (rank, _), n = coefficients.shape, blocks[0].shape[1]
+        matrix, width = self.from_host(coefficients), max(SLAB, n // 2) // rank
+        for start in range(0, n, width):
+            columns = slice(start, min(start + width, n))
+            blocks[0][:rank, columns] = self._product(matrix, [b[:, columns] for b in blocks])
+
+    def _product(self, matrix: Array, blocks: Sequence[Array]) -> Array:
+        start = blocks[0].shape[0]
+        total = matrix[:, :start] @ blocks[0]
+        for block in blocks[1:]:
+            total += matrix[:, start : start + block.shape[0]] @ block
+            start += block.shape[0]
+        return total

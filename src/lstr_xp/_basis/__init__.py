@@ -1,0 +1,1 @@
+"""Turns coefficients y into x = Vy: from held vectors, compressed ones, or a second pass."""

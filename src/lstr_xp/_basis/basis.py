@@ -1,0 +1,168 @@
+"""The Krylov basis: what is kept of each vector, and how x = Vy is formed from that."""
+
+from collections.abc import Sequence
+from copy import copy
+from math import hypot
+
+import numpy as np
+
+from .._backends.vectors import Vectors
+from .._operators.golub_kahan import GolubKahan
+from .._operators.requests import Steps
+from .._subproblem.bidiagonal import Bidiagonal
+from .._subproblem.compression import Compression
+from .._subproblem.search import Point, Search
+from .._typing import Array, HostArray
+from .plan import LEAST_COMPRESSED, Plan
+from .recurrence import Recurrence
+from .rows import WINDOW, make_rows
+
+
+class Basis:
+    """Holds the vectors of a Golub-Kahan process while they fit.
+
+    After that it compresses them. Where it cannot, it keeps the first vectors and a checkpoint
+    of the process, and a second pass forms the rest again.
+    """
+
+    def __init__(self, vectors: Vectors, n: int, plan: Plan, process: GolubKahan) -> None:
+        self.vectors, self.n, self.plan, self.process = vectors, n, plan, process
+        self.rows = make_rows(vectors, n, plan.capacity)
+        self.compression: Compression | None = None
+        self.orthogonal = plan.orthogonal  # vectors after this many are not reorthogonalised
+        self.holding = True  # the latest vector is among the rows
+        self._checkpoint: GolubKahan | None = None  # the process at the last held vector
+        self._recurrence: Recurrence | None = None
+
+    def first_slot(self) -> Array | None:
+        """Where v₁ is to be written."""
+        while self.rows.capacity:
+            try:
+                return self.rows.slot()
+            except Exception as error:
+                self.vectors.raise_unless_out_of_memory(error)
+                self.rows.capacity = min(self.rows.capacity, WINDOW) // 2
+        self.holding, self.orthogonal = False, 0
+        return None
+
+    def next_slot(self, matrix: Bidiagonal, searches: Sequence[Search]) -> Array | None:
+        """Where the next vector goes, after making room that spares what these searches need."""
+        rows = self.rows
+        if self.holding:
+            if len(rows.norms) < rows.capacity:
+                try:
+                    return rows.slot()
+                except Exception as error:
+                    self.vectors.raise_unless_out_of_memory(error)
+                    rows.capacity = len(rows.norms)
+            self.orthogonal = min(self.orthogonal, matrix.k + 1)
+            if self.plan.compress and rows.capacity >= LEAST_COMPRESSED:
+                if self._compress(matrix, searches):
+                    return rows.slot()
+            else:
+                self._let_go(matrix, searches[0])
+        elif not matrix.k:
+            self._start_recurrence(matrix, searches[0])
+        elif searches[0].crossing:
+            self._recurrence = None
+        elif self._recurrence:
+            self._recurrence.advance(self.process.v, self.process.nu)
+        return self.process.v
+
+    def keep(self, index: int) -> None:
+        """Take in the process's new vector, whose index counts from 0."""
+        if self.holding:
+            self.rows.push(self.process.v, self.process.nu, index + 1 < self.orthogonal)
+
+    def express(self, point: Point, allowed: float) -> list[Array] | None:
+        """The point's unit vectors, or None if they need a second pass.
+
+        Compression may change the gradient by `allowed`.
+        """
+        coefficients, compression = unit_rows(point), self.compression
+        if compression:
+            if len(point.y) < compression.k:
+                return None
+            coefficients = np.array([compression.coordinates(row) for row in coefficients])
+            kept = coefficients[0] * np.linalg.norm(point.y)
+            if not compression.gradient_error(point.y, kept, point.multiplier) <= allowed:
+                return None
+        if coefficients.shape[1] <= len(self.rows.norms):
+            return self.rows.combine(coefficients)
+        return self._recurrence.express(point, coefficients) if self._recurrence else None
+
+    def regenerate(self, points: Sequence[Point]) -> Steps[tuple[list[list[Array]], int, int]]:
+        """The points' unit vectors by one second pass, then its iterations and its products."""
+        self._recurrence = None
+        vectors, tables = self.vectors, [unit_rows(point) for point in points]
+        if self._checkpoint:
+            process, first = self._checkpoint.fork(), len(self.rows.norms) - 1
+            sums = [self._held_part(table[:, :first]) for table in tables]
+            replay = None
+        else:
+            # Reorthogonalised vectors come out the same only if they are reorthogonalised again.
+            self._drop()
+            process, first = GolubKahan(vectors), 0
+            replay = make_rows(vectors, self.n, self.orthogonal) if self.orthogonal > 1 else None
+            yield from process.start(replay.slot() if replay else None)
+            sums = [[vectors.zeros(self.n) for _ in table] for table in tables]
+        last = max(table.shape[1] for table in tables)
+        for j in range(first, last):
+            if j > first:
+                if replay and j < self.orthogonal:
+                    replay.push(process.v, process.nu, orthogonal=True)
+                    yield from process.step(replay.slot(), replay.orthogonalize)
+                else:
+                    yield from process.step(process.v, None)
+            if not (process.nu > 0 and process.mu > 0):  # the products did not repeat
+                last = j + 1
+                break
+            for totals, table in zip(sums, tables, strict=True):
+                if j < table.shape[1]:
+                    for i, share in enumerate(table[:, j].tolist()):
+                        totals[i] = vectors.add(totals[i], share / process.nu, process.v)
+        return sums, last - first, 2 * (last - first) - (2 if self._checkpoint else 1)
+
+    def _held_part(self, table: HostArray) -> list[Array]:
+        if table.shape[1]:
+            return self.rows.combine(table)
+        return [self.vectors.zeros(self.n) for _ in table]
+
+    def _compress(self, matrix: Bidiagonal, searches: Sequence[Search]) -> bool:
+        if not self.compression:
+            width, rules = min(self.rows.capacity, WINDOW) - 1, searches[0].rules
+            self.compression = Compression(matrix, width, rules.eps, rules.tolerance)
+        try:
+            kept = self.compression.compress([search.goal for search in searches])
+            self.process.v = self.rows.compress(kept)
+        except Exception as error:
+            if not isinstance(error, np.linalg.LinAlgError):
+                self.vectors.raise_unless_out_of_memory(error)
+            self._drop()
+        return self.holding
+
+    def _let_go(self, matrix: Bidiagonal, search: Search) -> None:
+        """Stop holding vectors: the process goes on in a vector of its own."""
+        process = self.process
+        self._checkpoint = copy(process)
+        process.u, process.v = self.vectors.copy(process.u), self.vectors.copy(process.v)
+        self.holding = False
+        self._start_recurrence(matrix, search)
+
+    def _start_recurrence(self, matrix: Bidiagonal, search: Search) -> None:
+        if not search.crossing:
+            v = self.vectors.scaled(self.process.v, 1 / self.process.nu)
+            self._recurrence = Recurrence(self.vectors, matrix, search.goal.least, self.rows, v)
+
+    def _drop(self) -> None:
+        """Free the window. From now on every x needs a whole second pass."""
+        if self.holding:
+            self.process.v = self.vectors.copy(self.process.v)
+        self.rows = make_rows(self.vectors, self.n, 0)
+        self.compression, self.holding = None, False
+
+
+def unit_rows(point: Point) -> HostArray:
+    """y and its direction, each of norm 1, so that their vectors are in range in any dtype."""
+    rows = [point.y] if point.direction is None else [point.y, point.direction]
+    return np.array([row / hypot(*row.tolist()) for row in rows])

@@ -1,0 +1,41 @@
+"""How many basis vectors to hold, and how many of them to keep orthogonal."""
+
+from typing import NamedTuple
+
+BUDGET = 256 * 2**20  # bytes of basis held by default
+LEAST_WINDOW = 32  # vectors held by default, whatever their size
+LEAST_COMPRESSED = 12  # a smaller window cannot hold the two families
+
+# Costs are counted in entries of a dense matrix read by one product.
+STEP_OVERHEAD = 150_000  # what the interpreter adds to an iteration
+SHARE = 0.25  # of a sweep's cost, that orthogonalisation may add when it cannot finish the job
+
+
+class Plan(NamedTuple):
+    capacity: int  # most vectors held
+    orthogonal: int  # the first vectors, which are reorthogonalised
+    compress: bool  # when full, compress; otherwise leave the rest to a second pass
+
+
+def plan_basis(
+    shape: tuple[int, int],
+    cost: int,
+    itemsize: int,
+    max_iter: int,
+    max_vectors: int | None,
+    reorthogonalize: bool | None,
+    budget: int = BUDGET,
+) -> Plan:
+    """The plan for an m × n problem whose sweep costs `cost`."""
+    n, rank = shape[1], min(shape)
+    if max_vectors is None:
+        max_vectors = max(LEAST_WINDOW, budget // (n * itemsize))
+    if reorthogonalize is None:
+        # Orthogonal vectors end the iteration within `rank` steps. If that many are too dear, the
+        # early ones still count most: they hold the large singular vectors that would come back.
+        affordable = rank * n <= cost + STEP_OVERHEAD
+        orthogonal = rank if affordable else int(SHARE * cost / n)
+    else:
+        orthogonal = rank if reorthogonalize else 0
+    capacity = min(max_vectors, max_iter + 1)
+    return Plan(capacity, min(orthogonal, capacity), capacity >= LEAST_COMPRESSED)

@@ -1,0 +1,130 @@
+"""Storage for basis vectors. They are held as they come, with their norms on the host."""
+
+import numpy as np
+
+from .._backends.vectors import InPlaceVectors, Vectors
+from .._typing import Array, HostArray
+
+WINDOW = 128  # most rows in use once they are compressed; the first block has room for them
+FIRST_BLOCK = 2**17  # entries in the first block, at least
+GROUP = 16  # immutable rows in one product: a fixed shape, so nothing is compiled twice
+
+
+class Rows:
+    """Vectors of a library whose arrays cannot be written to."""
+
+    def __init__(self, vectors: Vectors, n: int, capacity: int) -> None:
+        self.vectors, self.n, self.capacity = vectors, n, capacity
+        self.norms: list[float] = []
+        self._rows: list[Array] = []
+
+    def slot(self) -> Array | None:
+        """Where the next vector is to be written. Raises the library's error if memory is out."""
+        return None
+
+    def push(self, v: Array, norm: float, orthogonal: bool) -> None:
+        """Hold v; if `orthogonal`, later vectors may be orthogonalised against it."""
+        self._rows.append(v)
+        self.norms.append(norm)
+
+    def orthogonalize(self, v: Array) -> Array:
+        """One classical Gram-Schmidt pass against all the rows."""
+        weights = 1 / np.square(self.norms)
+        for start in range(0, len(weights), GROUP):
+            block, padded = self._group(start, weights[None, :])
+            v = self.vectors.project_out(block, self.vectors.from_host(padded[0]), v)
+        return v
+
+    def combine(self, coefficients: HostArray) -> list[Array]:
+        """New vectors: each row of coefficients times the first rows, normalised."""
+        coefficients = coefficients / self.norms[: coefficients.shape[1]]
+        totals = [self.vectors.zeros(self.n) for _ in coefficients]
+        for start in range(0, coefficients.shape[1], GROUP):
+            block, padded = self._group(start, coefficients)
+            totals = [
+                total + self.vectors.from_host(row) @ block
+                for total, row in zip(totals, padded, strict=True)
+            ]
+        return totals
+
+    def compress(self, coefficients: HostArray) -> Array:
+        """Replace all rows but the last by these combinations of them; return the last."""
+        self._rows = [*self.combine(coefficients), self._rows[-1]]
+        self._compressed(len(coefficients))
+        return self._rows[-1]
+
+    def _compressed(self, rank: int) -> None:
+        self.norms = [1.0] * rank + self.norms[-1:]
+        self.capacity = min(self.capacity, WINDOW)
+
+    def _group(self, start: int, coefficients: HostArray) -> tuple[Array, HostArray]:
+        part = coefficients[:, start : start + GROUP]
+        rows, missing = self._rows[start : start + part.shape[1]], GROUP - part.shape[1]
+        block = self.vectors.xp.stack(rows + rows[:1] * missing)
+        return block, np.pad(part, ((0, 0), (0, missing)))
+
+
+class BlockRows(Rows):
+    """Vectors written straight into matrices, each as large as all before it: none is copied."""
+
+    vectors: InPlaceVectors
+
+    def __init__(self, vectors: InPlaceVectors, n: int, capacity: int) -> None:
+        super().__init__(vectors, n, capacity)
+        self._full: list[tuple[Array, Array]] = []  # (block, 1/norm² of its rows)
+        self._block: Array = None
+        self._weights: Array = None
+        self._used = self._room = 0  # rows of the last block
+
+    def slot(self) -> Array:
+        if self._used == self._room:
+            count = len(self.norms)
+            room = min(count or max(WINDOW, FIRST_BLOCK // self.n), self.capacity - count)
+            block, weights = self.vectors.empty((room, self.n)), self.vectors.empty((room,))
+            if count:
+                self._full.append((self._block, self._weights))
+            self._block, self._weights, self._used, self._room = block, weights, 0, room
+        return self._block[self._used, :]
+
+    def push(self, v: Array, norm: float, orthogonal: bool) -> None:
+        if orthogonal and norm:
+            self._weights[self._used] = 1 / norm / norm
+        self._used += 1
+        self.norms.append(norm)
+
+    def orthogonalize(self, v: Array) -> Array:
+        project_out, used = self.vectors.project_out, self._used
+        for block, weights in self._full:
+            v = project_out(block, weights, v)
+        return project_out(self._block[:used, :], self._weights[:used], v) if used else v
+
+    def combine(self, coefficients: HostArray) -> list[Array]:
+        count = coefficients.shape[1]
+        totals = self.vectors.combine(coefficients / self.norms[:count], self._blocks(count))
+        return [totals[i, :] for i in range(len(coefficients))]
+
+    def compress(self, coefficients: HostArray) -> Array:
+        rank, count = coefficients.shape
+        first, weights = self._full[0] if self._full else (self._block, self._weights)
+        last = self._blocks(count + 1)[-1][-1, :]
+        self.vectors.recombine(coefficients / self.norms[:count], self._blocks(count))
+        last = self.vectors.copy(last, first[rank, :])
+        self._full, self._block, self._weights = [], first, weights
+        self._used, self._room = rank + 1, first.shape[0]
+        self._compressed(rank)
+        return last
+
+    def _blocks(self, count: int) -> list[Array]:
+        """Views of the first `count` rows."""
+        views = []
+        for block in [*(block for block, _ in self._full), self._block]:
+            if count > 0:
+                views.append(block[: min(count, block.shape[0]), :])
+            count -= block.shape[0]
+        return views
+
+
+def make_rows(vectors: Vectors, n: int, capacity: int) -> Rows:
+    if isinstance(vectors, InPlaceVectors):
+        return BlockRows(vectors, n, capacity)
+    return Rows(vectors, n, capacity)

@@ -1,0 +1,1 @@
+"""The one LSTR iteration, which every front end drives."""

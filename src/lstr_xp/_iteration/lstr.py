@@ -1,0 +1,148 @@
+"""LSTR (Cartis, Gould and Toint, BIT 49, 2009): the loop, and the Krylov space that it keeps."""
+
+from collections.abc import Sequence
+from math import inf, isfinite
+from time import monotonic
+
+from .._backends.vectors import Vectors
+from .._basis.basis import Basis
+from .._basis.plan import Plan
+from .._operators.golub_kahan import GolubKahan
+from .._operators.requests import Steps
+from .._status import Status
+from .._subproblem.bidiagonal import Bidiagonal
+from .._subproblem.goals import Goal, Units
+from .._subproblem.search import Rules, Search
+from .answer import Answer, Auditor
+from .settings import Iteration, Outcome, Settings
+
+
+class Lstr:
+    """The bidiagonalisation of one (A, b), which grows as the goals require."""
+
+    _basis: Basis
+    _matrix: Bidiagonal
+    _units: Units
+    _auditor: Auditor
+    _fault: Status | None  # why the space cannot grow
+
+    def __init__(self, vectors: Vectors, n: int, unit: float, plan: Plan) -> None:
+        """`unit` is the power of two by which the driver multiplies b."""
+        self._vectors, self._n, self._unit, self._plan = vectors, n, unit, plan
+        self._sound = False  # false before the start, and after a fault or an interruption
+
+    def solve(self, goals: Sequence[Goal], settings: Settings) -> Steps[list[Outcome]]:
+        """One outcome for each goal. Give the goals with the largest multiplier first."""
+        self._deadline = inf if settings.time_limit is None else monotonic() + settings.time_limit
+        self._settings, outcomes = settings, [Outcome() for _ in goals]
+        reusable, self._sound = self._sound and self._covers(goals), False
+        if not reusable:
+            yield from self._start()
+            outcomes[0].products += 1
+        rules = self._rules()
+        answers = [
+            Answer(Search(self._matrix, goal.scaled(self._units), rules), self._units, outcome)
+            for goal, outcome in zip(goals, outcomes, strict=True)
+        ]
+        pending = answers
+        while pending:
+            yield from self._form(pending)
+            # The hardest answer goes first: if its products agree, the others need none.
+            for answer in reversed(pending):
+                yield from self._auditor.judge(answer)
+            pending = [answer for answer in pending if answer.outcome.x is None]
+        self._sound = self._fault is None
+        return outcomes
+
+    def _iterate(self, searches: Sequence[Search], outcome: Outcome) -> Steps[Status]:
+        """Advance the first search until it stops. The others wait their turn."""
+        search, matrix, basis = searches[0], self._matrix, self._basis
+        process, callback, deadline = basis.process, self._settings.callback, self._deadline
+        b, a, x = self._units.b, self._units.a, self._units.x
+        while not (status := search.verdict()):
+            k = search.projection.k
+            if k == matrix.k:  # otherwise an earlier goal has paid for this column
+                if self._fault:
+                    return self._fault
+                if deadline < inf and monotonic() >= deadline:
+                    return Status.TIME_LIMIT
+                # βₖ₊₁uₖ₊₁ = Avₖ − αₖuₖ and αₖ₊₁vₖ₊₁ = Aᴴuₖ₊₁ − βₖ₊₁vₖ
+                out = basis.next_slot(matrix, searches)
+                against = basis.rows.orthogonalize if k + 1 < basis.orthogonal else None
+                if k or not self._settings.check_adjoint:
+                    beta, alpha = yield from process.step(out, against)
+                else:
+                    beta, alpha, mismatch = yield from process.checked_step(out, against)
+                    if mismatch > max(self._vectors.eps ** (1 / 3), self._settings.rtol):
+                        self._fault = Status.BAD_ADJOINT
+                outcome.steps += 1
+                if not (beta := beta / a) * beta + (alpha := alpha / a) * alpha < inf:
+                    self._fault = Status.NOT_FINITE
+                    return self._fault
+                matrix.append(beta, alpha)
+                basis.keep(k + 1)
+
+            # yₖ minimises ‖Bₖy − β₁e₁‖ inside the region, or on its boundary once that is crossed.
+            search.advance()
+            p, (y, r) = search.projection, search.norms()
+            record = Iteration(
+                k + 1, y * x, r * b, p.gradient * a * b, p.multiplier * a * a, search.crossing > 0
+            )
+            outcome.history.append(record)
+            if callback and callback(record):
+                return search.verdict() or Status.CALLBACK
+        return status
+
+    def _form(self, answers: Sequence[Answer]) -> Steps[None]:
+        """Find each answer's coefficients and its vector, with one second pass at most."""
+        basis, vectors, late = self._basis, self._vectors, []
+        for i, answer in enumerate(answers):
+            search, outcome = answer.search, answer.outcome
+            if basis.compression:  # the window cannot give the iterates before its last stage
+                search.min_iter = max(search.min_iter, basis.compression.k)
+            before, status = outcome.steps, Status.CONVERGED
+            if search.goal.least < inf:
+                status = yield from self._iterate([a.search for a in answers[i:]], outcome)
+            outcome.products += 2 * (outcome.steps - before)
+            if self._fault is Status.BAD_ADJOINT or (self._fault and not self._matrix.k):
+                status = self._fault
+            answer.conclude(status)
+            if not answer.norm:
+                answer.vanish(vectors.zeros(self._n))
+            elif line := basis.express(answer.point, answer.harmless()):
+                yield from answer.place(vectors, line)
+            else:
+                late.append(answer)
+        if late:
+            lines, length, products = yield from basis.regenerate([a.point for a in late])
+            late[-1].outcome.second_pass += length
+            late[-1].outcome.products += products
+            for answer in late:
+                yield from answer.place(vectors, lines.pop(0), regenerated=True)
+
+    def _start(self) -> Steps[None]:
+        process = GolubKahan(self._vectors)
+        self._basis = Basis(self._vectors, self._n, self._plan, process)
+        yield from process.start(self._basis.first_slot())
+        self._basis.keep(0)
+        finite = isfinite(process.nu) and isfinite(process.alpha)
+        self._fault = None if finite else Status.NOT_FINITE
+        self._matrix = Bidiagonal(process.alpha)
+        self._units = Units(process.mu / self._unit, (process.alpha or 1.0) if finite else 1.0)
+        self._auditor = Auditor(self._vectors, self._n, process.mu)
+
+    def _covers(self, goals: Sequence[Goal]) -> bool:
+        """Whether the space serves these goals. A fresh single pass beats a window that misses."""
+        basis = self._basis
+        if basis.compression:
+            return all(basis.compression.covers(goal.scaled(self._units)) for goal in goals)
+        return basis.holding or not self._plan.compress
+
+    def _rules(self) -> Rules:
+        s, (b, a) = self._settings, self._units
+        tolerance = max(s.rtol, s.atol / a / b) if b else s.rtol
+        newton = None if s.max_newton is None else max(s.max_newton, 1)
+        return Rules(
+            self._vectors.eps, tolerance, s.min_iter, s.max_iter, s.max_boundary_iter,
+            newton, s.steihaug_toint, s.fraction_opt, s.shorten, s.eager, s.cautious,
+        )  # fmt: skip

@@ -1,0 +1,1 @@
+"""A as the iteration sees it: the requests for products, and the Golub-Kahan process."""

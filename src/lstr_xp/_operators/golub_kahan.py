@@ -1,0 +1,96 @@
+"""The Golub-Kahan process, on vectors that are never normalised.
+
+    β₁u₁ = b,   α₁v₁ = Aᴴu₁,   βₖ₊₁uₖ₊₁ = Avₖ − αₖuₖ,   αₖ₊₁vₖ₊₁ = Aᴴuₖ₊₁ − βₖ₊₁vₖ
+
+The arrays hold μu and νv, with the norms μ and ν on the host. So no pass over a vector is spent on
+scaling, both products can share one read of A, and nothing is divided by a β that may be zero.
+When μ or ν drifts far from 1, a power of two brings it back, which rounds nothing.
+"""
+
+from collections.abc import Callable
+from copy import copy
+from math import hypot, inf, sqrt
+
+from .._backends.vectors import Vectors
+from .._typing import Array
+from .requests import Read, Start, Steps, Sweep, read
+
+
+class GolubKahan:
+    """The latest u and v, and the step to the next pair."""
+
+    def __init__(self, vectors: Vectors) -> None:
+        self.vectors = vectors
+        self.u: Array = None
+        self.v: Array = None
+        self.mu = self.nu = self.alpha = 0.0
+        self._size = 0.0  # the largest α or β so far, which predicts the next ones
+
+    def start(self, out: Array | None) -> Steps[None]:
+        """Form u₁, and v₁ in `out`. Then μ is ‖b‖ in its unit."""
+        vectors = self.vectors
+        self.u, w, uu = yield Start()
+        v = vectors.copy(w, out)
+        del w
+        uu, vv = yield from read(vectors, uu, vectors.square(v))
+        self.v, self.nu, unit = yield from rescued(vectors, v, vv)
+        self.mu = sqrt(uu)
+        self._size = self.alpha = self.nu / unit / self.mu if self.mu else 0.0
+
+    def step(
+        self, out: Array | None, orthogonalize: Callable[[Array], Array] | None
+    ) -> Steps[tuple[float, float]]:
+        """Form the next u, and the next v in `out`; return (β, α)."""
+        vectors, nu, drift = self.vectors, self.nu, self.vectors.drift
+        size = self._size * nu
+        gain_u = 1.0 if 1 / drift < size < drift else vectors.unit_for(size)
+        size *= gain_u * self._size
+        gain_v = 1.0 if 1 / drift < size < drift else vectors.unit_for(size)
+
+        self.u, w, uu = yield Sweep(self.v, self.u, self.alpha * (nu / self.mu), gain_u)
+        # βμ/ν is μ²/(gain ν²), and μ² may stay on the device until both norms are read.
+        v, vv = vectors.update(w, 1 / (gain_u * nu) / nu, self.v, gain_v, out, uu, orthogonalize)
+        del w
+        if not vectors.on_host:
+            uu, vv = yield Read((uu, vv))
+
+        if vectors.least_square < vv < vectors.most_square:
+            self.v, self.nu = v, sqrt(vv)
+        else:
+            self.v, self.nu, unit = yield from rescued(vectors, v, vv)
+            gain_v *= unit
+        mu = self.mu = sqrt(uu)
+        beta = mu / (gain_u * nu)
+        alpha = self.alpha = self.nu / mu / gain_v if mu else 0.0 * self.nu
+        if alpha > self._size or beta > self._size:
+            self._size = max(alpha, beta)
+        return beta, alpha
+
+    def checked_step(
+        self, out: Array | None, orthogonalize: Callable[[Array], Array] | None
+    ) -> Steps[tuple[float, float, float]]:
+        """A step that also returns |uᴴAv − α| / ‖Av‖, which is zero if Aᴴ is the adjoint of A."""
+        before, mu, previous = self.vectors.copy(self.u), self.mu, self.alpha
+        beta, alpha = yield from self.step(out, orthogonalize)
+        (overlap,) = yield from read(self.vectors, self.vectors.dot(before, self.u))
+        cosine = abs(overlap) / mu / self.mu if self.mu else 0.0
+        return beta, alpha, cosine * beta / hypot(previous, beta)
+
+    def fork(self) -> "GolubKahan":
+        """An independent process at the same step."""
+        twin = copy(self)
+        twin.u, twin.v = self.vectors.copy(self.u), self.vectors.copy(self.v)
+        return twin
+
+
+def rescued(vectors: Vectors, v: Array, square: float) -> Steps[tuple[Array, float, float]]:
+    """(unit · v, its norm, unit), with a unit of 1 unless `square` is nearly out of range."""
+    if vectors.least_square < square < vectors.most_square:
+        return v, sqrt(square), 1.0
+    (peak,) = yield from read(vectors, vectors.peak(v))
+    if not 0 < peak < inf:
+        return v, peak, 1.0
+    unit = vectors.unit_for(peak)
+    v = vectors.scale(v, unit)
+    (square,) = yield from read(vectors, vectors.square(v))
+    return v, sqrt(square), unit

@@ -1,0 +1,61 @@
+"""The plain driver, which serves the iteration's requests from a linear map and b."""
+
+from typing import Any
+
+from .._backends.maps import LinearMap, Swept
+from .._typing import Array
+from .requests import Start, Steps, Sweep, T
+
+
+class System:
+    """A diag(weights) and b, as the replies to the iteration's requests."""
+
+    def __init__(
+        self,
+        linear_map: LinearMap,
+        b: Array,
+        unit: float,
+        weights: Array | None = None,
+        first: Swept | None = None,
+    ) -> None:
+        self._map, self._b, self._unit, self._weights = linear_map, b, unit, weights
+        self._vectors = linear_map.vectors
+        self._first = first  # the product that showed a matrix-free A's shape, to be used once
+        self._buffer: Array | None = None
+        self._sweep = linear_map.sweep if weights is None else self._weighted_sweep
+
+    def run(self, steps: Steps[T]) -> T:
+        """Serve the requests until the iteration returns."""
+        send, sweep = steps.send, self._sweep
+        reply: Any = None
+        while True:
+            try:
+                request = send(reply)
+            except StopIteration as stop:
+                result: T = stop.value
+                return result
+            reply = None  # the last product must not outlive its use
+            if isinstance(request, Sweep):
+                v, u, c, gain = request
+                reply = sweep(v, self._fresh_b() if u is None else u, c, gain)
+                del v, u
+            elif isinstance(request, Start):
+                reply = self._start()
+            else:
+                reply = self._vectors.read(request.scalars)
+            del request
+
+    def _fresh_b(self) -> Array:
+        return self._vectors.scaled(self._b, self._unit)
+
+    def _start(self) -> Swept:
+        swept, self._first = self._first or self._map.start(self._fresh_b()), None
+        return swept if self._weights is None else (swept[0], self._weighted(swept[1]), swept[2])
+
+    def _weighted(self, vector: Array) -> Array:
+        self._buffer = self._vectors.multiply(vector, self._weights, self._buffer)
+        return self._buffer
+
+    def _weighted_sweep(self, v: Array, u: Array, c: float, gain: float) -> Swept:
+        u, w, square = self._map.sweep(self._weighted(v), u, c, gain)
+        return u, self._weighted(w), square

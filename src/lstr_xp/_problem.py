@@ -1,0 +1,115 @@
+"""The caller's A and b, checked and turned into what the iteration works on."""
+
+from math import inf, prod
+from typing import Any
+
+from . import _backends
+from ._backends.backend import Backend
+from ._backends.maps import LinearMap, Swept
+from ._backends.vectors import precision_of, unit_for
+from ._iteration.settings import Outcome
+from ._operators.operator import Operator, Products, declared_dtype, is_matrix_free
+from ._operators.system import System
+from ._region import Region
+from ._result import Result
+from ._typing import Array
+
+
+class Problem:
+    """min ‖Ãz − b̃‖ on flat vectors, with Ã = A diag(scale)⁻¹ and b̃ = b − A center."""
+
+    def __init__(self, A: Any, b: Any, given: dict[str, Any], keep: bool) -> None:
+        """If `keep`, the problem outlives the call, and must not see later changes to b."""
+        self.matrix_free = is_matrix_free(A)
+        self.backend, b = _backends.select(b, None if self.matrix_free else A, given.get("threads"))
+        self.extra_products = 0  # beyond those that the iteration asks for
+        self._first: Swept | None = None
+        if not prod(b.shape):
+            raise ValueError(f"b is empty, with shape {tuple(b.shape)}")
+        with self.backend.active():
+            linear_map, b = (self._operator if self.matrix_free else self._matrix)(A, b)
+            self.vectors, self.cost = linear_map.vectors, linear_map.cost
+            self.shape = b.shape[0], prod(self.x_shape)
+            self._region, weights = None, None
+            if "scale" in given or "center" in given:
+                self._region = Region(given, self.backend, self.vectors, self.x_shape)
+                weights = self._region.weights
+            if self._region and self._region.center is not None:
+                b = self._shifted(linear_map, b, self._region.center)
+            elif keep:
+                b = self.vectors.copy(b)
+            self.system = System(linear_map, b, self.unit, weights, self._first)
+            self._first = None
+
+    def result(self, outcome: Outcome) -> Result:
+        """The outcome in the caller's variable, shape and library."""
+        x = self._region.restore(outcome.x, outcome.x_norm) if self._region else outcome.x
+        products, self.extra_products = outcome.products + self.extra_products, 0
+        return Result(
+            self.backend.deliver(self.backend.reshape(x, self.x_shape)), outcome.status,
+            outcome.on_boundary, outcome.multiplier, outcome.x_norm, outcome.residual_norm,
+            outcome.gradient_norm, len(outcome.history), products, tuple(outcome.history),
+        )  # fmt: skip
+
+    def _matrix(self, A: Any, b: Array) -> tuple[LinearMap, Array]:
+        backend = self.backend
+        A = backend.accept_matrix(A)
+        self.x_shape = _x_shape(tuple(A.shape), tuple(b.shape))
+        dtype = backend.working_dtype(A=A.dtype, b=b.dtype)
+        b = self._flat(b, dtype)
+        return backend.matrix_map(A, precision_of(dtype)), b
+
+    def _operator(self, A: Any, b: Array) -> tuple[LinearMap, Array]:
+        backend, shape, x_shape = self.backend, tuple(b.shape), None
+        if not isinstance(A, Operator) and len(getattr(A, "shape", ())) == 2:
+            # It stands for a matrix. PyLops also states the natural shapes of x and b.
+            natural = len(shape) > 1 and shape == getattr(A, "dimsd", None)
+            x_shape = tuple(A.dims) if natural else _x_shape(tuple(A.shape), shape)
+            shape = (prod(shape),)
+        declared = declared_dtype(A)
+        dtype = backend.working_dtype(b=b.dtype, A=b.dtype if declared is None else declared)
+        b = self._flat(b, dtype)
+        u = b * self.unit
+        products = Products(A, backend, backend.reshape(u, shape))
+        self.x_shape = products.x_shape if x_shape is None else x_shape
+        n = prod(products.x_shape)
+        if prod(self.x_shape) != n:
+            raise ValueError(f"rmatvec returned {n} entries, but A has shape {tuple(A.shape)}")
+        vectors = backend.vectors(precision_of(products.dtype), max(n, b.shape[0]))
+        u = backend.cast(u, products.dtype)
+        self._first, products.first = (u, vectors.copy(products.first), vectors.square(u)), None
+        linear_map = LinearMap(products.forward, products.adjoint, vectors, 0)
+        return linear_map, backend.cast(b, products.dtype)
+
+    def _flat(self, b: Array, dtype: str) -> Array:
+        """b as a vector. Sets `unit`, in which the norm of b neither over- nor underflows."""
+        b = self.backend.reshape(self.backend.cast(b, dtype), (prod(b.shape),))
+        if not (peak := _peak(self.backend, b)) < inf:
+            raise ValueError(f"b must be finite, but holds {peak}")
+        self.unit = unit_for(peak, precision_of(dtype))
+        return b
+
+    def _shifted(self, linear_map: LinearMap, b: Array, center: Array) -> Array:
+        b = b - linear_map.forward(center)
+        self.extra_products, self._first = 1 + (self._first is not None), None
+        self.unit = self.vectors.unit_for(_peak(self.backend, b))
+        return b
+
+
+def _peak(backend: Backend, b: Array) -> float:
+    return backend.peaks(b[None, :])[0]
+
+
+def _x_shape(matrix: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of x for a matrix: a column if b is one."""
+    if len(matrix) != 2:
+        hint = "; use solve_batch for a stack of matrices" if len(matrix) == 3 else ""
+        raise ValueError(f"A must be a matrix, but has shape {matrix}{hint}")
+    m, n = matrix
+    if not m or not n:
+        raise ValueError(f"A is empty, with shape {matrix}")
+    if b in ((m,), (m, 1)):
+        return (n, *b[1:])
+    several = len(b) == 2 and m in b
+    hint = "; use solve_batch for several right-hand sides, one in each row" if several else ""
+    raise ValueError(f"b has shape {b}, but A of shape {matrix} needs ({m},) or ({m}, 1){hint}")

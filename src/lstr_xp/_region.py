@@ -1,0 +1,84 @@
+"""The change of variable z = scale ⊙ (x − center), which makes the trust region a ball."""
+
+from math import inf, prod, sqrt
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from ._backends.backend import Backend
+from ._backends.numpy import as_numpy
+from ._backends.vectors import Vectors
+from ._typing import Array
+
+
+class Region:
+    """`scale` and `center` as flat vectors, or as a row for each item of a batch."""
+
+    def __init__(
+        self,
+        given: dict[str, Any],
+        backend: Backend,
+        vectors: Vectors,
+        shape: tuple[int, ...],
+        lead: tuple[int, ...] = (),
+    ) -> None:
+        """`shape` is that of x, and starts with the batch axes `lead`."""
+        self._backend, self._vectors, self._shape = backend, vectors, shape
+        self._flat = (*lead, prod(shape[len(lead) :]))
+        self.scale = self._vector("scale", given.get("scale"), vectors.precision.real_name)
+        self.center = self._vector("center", given.get("center"), vectors.precision.name)
+        self.weights = None
+        if self.scale is not None:
+            (least,) = vectors.read([backend.xp.min(self.scale)])
+            if not least >= vectors.tiny:
+                raise ValueError(f"scale must be positive, but has the entry {least}")
+            self.weights = 1 / self.scale
+
+    def restore(self, z: Array, z_norm: float, item: int | None = None) -> Array:
+        """x from z. Rounding must not carry x further out than z, or it could leave the region."""
+        scale, center = (
+            part if part is None or item is None else part[item, :]
+            for part in (self.scale, self.center)
+        )
+        step = z if scale is None else z / scale
+        if center is None:
+            return step
+        vectors, shrink = self._vectors, 0.0
+        while z_norm and shrink < 1:
+            x = center + step * (1 - shrink)
+            back = (x - center if scale is None else (x - center) * scale) * (1 / z_norm)
+            excess = sqrt(vectors.read([vectors.exact_square(back)])[0]) - 1
+            if excess <= 4 * vectors.eps:
+                return x
+            shrink = 2 * shrink + excess
+        return vectors.copy(center)
+
+    def _vector(self, name: str, value: Any, dtype: str) -> Array | None:
+        if value is None:
+            return None
+        backend, xp = self._backend, self._backend.xp
+        array = backend.accept(name, value) if _is_array(value) else as_numpy(name, value)
+        if "complex" in backend.working_dtype(**{name: array.dtype}) and "complex" not in dtype:
+            reason = "it must be real" if name == "scale" else "A and b are real"
+            raise TypeError(f"{name} has dtype {array.dtype}, but {reason}")
+        if not _is_array(value):
+            array = backend.adopt(array, dtype)
+        shape = tuple(array.shape)
+        if self._shape[-1:] == (1,) and shape == self._shape[:-1]:  # x is a column
+            array = backend.reshape(array, self._shape)
+        elif len(shape) > len(self._shape) or any(
+            have not in (1, want)
+            for have, want in zip(shape[::-1], self._shape[::-1], strict=False)
+        ):
+            raise ValueError(f"{name} has shape {shape}, but x has shape {self._shape}")
+        full = xp.broadcast_to(backend.cast(array, dtype), self._shape)
+        flat = xp.asarray(backend.reshape(full, self._flat), copy=True)
+        if not (peak := self._vectors.read([self._vectors.peak(flat)])[0]) < inf:
+            raise ValueError(f"{name} must be finite, but holds {peak}")
+        return flat
+
+
+def _is_array(value: Any) -> bool:
+    """NumPy's scalars count as plain numbers, which any backend takes."""
+    return bool(compat.is_array_api_obj(value)) and not isinstance(value, np.generic)

@@ -1,0 +1,77 @@
+"""What a solve returns."""
+
+import sys
+import warnings
+from dataclasses import dataclass
+from types import FrameType
+
+from ._iteration.settings import Iteration
+from ._status import SUCCESSES, Status
+from ._typing import Array
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve returned without success."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The answer of a solve.
+
+    Attributes
+    ----------
+    x : array
+        The solution, or the best feasible point found; in b's library and on its device.
+    status : Status
+        Why the solve ended. See also `success` and `message`.
+    on_boundary : bool
+        Whether the constraint holds with equality.
+    multiplier : float
+        The λ ≥ 0 of Aᴴ(Ax − b) + λx = 0.
+    x_norm, residual_norm, gradient_norm : float
+        ‖x‖, ‖Ax − b‖ and ‖Aᴴ(Ax − b) + λx‖. With `scale` or `center`, the first and last are in
+        the variable scale ⊙ (x − center).
+    iterations : int
+        The dimension of the Krylov space that was searched.
+    products : int
+        The products with A or Aᴴ that were spent on this result.
+    history : tuple of Iteration
+        The scalars of each iteration.
+    """
+
+    x: Array
+    status: Status
+    on_boundary: bool
+    multiplier: float
+    x_norm: float
+    residual_norm: float
+    gradient_norm: float
+    iterations: int
+    products: int
+    history: tuple[Iteration, ...]
+
+    @property
+    def success(self) -> bool:
+        """Whether x meets the tolerance, or is the early stop that was asked for."""
+        return self.status in SUCCESSES
+
+    @property
+    def message(self) -> str:
+        """The cause of the status, and what to try."""
+        return self.status.value
+
+    def __repr__(self) -> str:
+        return (
+            f"Result({self.status.name}, x_norm={self.x_norm:.6g}, "
+            f"residual_norm={self.residual_norm:.6g}, multiplier={self.multiplier:.6g}, "
+            f"iterations={self.iterations})"
+        )
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn at the caller's line, however deep in this package the cause was found."""
+    package, level = __name__.partition(".")[0], 1
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

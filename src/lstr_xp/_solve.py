@@ -1,0 +1,64 @@
+"""`solve`, the main job."""
+
+from typing import Any, Unpack
+
+from ._options import Options, positive
+from ._result import Result
+from ._solver import Session, reported
+from ._subproblem.goals import Radius
+
+
+def solve(A: Any, b: Any, radius: float, **options: Unpack[Options]) -> Result:
+    """Minimise ‖Ax − b‖ subject to ‖x‖ ≤ radius, from products with A and Aᴴ alone.
+
+    Parameters
+    ----------
+    A : matrix or operator
+        A dense array; a SciPy, CuPy or PyTorch sparse matrix; an `Operator`; or any object with
+        ``matvec`` and ``rmatvec``.
+    b : array
+        The right-hand side: (m,) or (m, 1) for a matrix, any shape for an `Operator`. Its library
+        and device are those of the work and of x.
+    radius : float
+        Δ > 0. ``inf`` gives the least-squares solution of least norm.
+    rtol, atol : float, optional
+        Stop at ‖Aᴴ(Ax − b) + λx‖ ≤ max(rtol ‖Aᴴb‖, atol). `rtol` defaults to 1.5e-8 in double
+        precision and 1e-6 in single, and `atol` to 0. If neither is given, an ill-conditioned
+        problem whose x could still be off by 1% gets up to twice the iterations.
+    min_iter, max_iter, max_boundary_iter : int, optional
+        Limits on the iterations, the last on those after the boundary is met. `max_iter` defaults
+        to 2000 + 40 min(m, n).
+    time_limit : float, optional
+        Seconds after which no further iteration starts.
+    steihaug_toint : bool, optional
+        Stop where the iterates first meet the boundary.
+    fraction_opt : float, optional
+        Stop once this fraction of the best decrease ‖b‖ − ‖Ax − b‖ is certain.
+    max_vectors : int, optional
+        The most basis vectors held. A longer basis is compressed; below 12 it is formed again in
+        a second pass. The default is what fits in 256 MiB, and 32 at least.
+    reorthogonalize : bool, optional
+        Keep the held basis orthogonal, which saves iterations. By default, where that pays.
+    scale, center : array, optional
+        The constraint becomes ‖scale ⊙ (x − center)‖ ≤ radius. Both broadcast to x; `scale` is
+        positive.
+    threads : int, optional
+        CPU threads of the tuned path. The default respects affinity and ``OMP_NUM_THREADS``.
+    callback : callable, optional
+        Called with each `Iteration`. A true return value stops the solve.
+    progress : bool, optional
+        Draw a progress bar on standard error.
+
+    Returns
+    -------
+    Result
+        `x` is always feasible. Without success there is also a `ConvergenceWarning`.
+
+    Examples
+    --------
+    >>> result = solve([[2.0, 0.0], [0.0, 2.0]], [6.0, 8.0], radius=1.0)
+    >>> result.x.round(6), round(result.multiplier, 6)
+    (array([0.6, 0.8]), 16.0)
+    """
+    goal = Radius(positive("radius", radius))
+    return reported(Session(A, b, options, keep=False).run([goal])[0])

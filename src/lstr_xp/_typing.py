@@ -1,0 +1,10 @@
+"""Aliases shared by every layer."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = Any  # an array of any array-API library: they share no static type
+Scalar: TypeAlias = Any  # a Python float, or a 0-d array that is still on its device
+HostArray: TypeAlias = NDArray[np.float64]

@@ -1,0 +1,93 @@
+"""The array libraries and devices that the tests run on, behind one interface."""
+
+import numpy as np
+import pytest
+
+
+class Backend:
+    """NumPy, and the base of the others."""
+
+    dtypes = ("float32", "float64", "complex64", "complex128")
+    default_float = "float64"
+    sparse_formats = ("csr", "csc", "coo", "bsr", "lil", "dok", "dia")
+
+    def __init__(self):
+        self.xp, self.device = np, "cpu"
+
+    def asarray(self, array):
+        """A copy of a NumPy array on this backend. Skips the test if the dtype does not exist."""
+        array = np.array(array)
+        if array.dtype.kind in "fc" and array.dtype.itemsize > 2:
+            self.require(array.dtype.name)
+        return self._convert(array)
+
+    def sparse(self, matrix, form="csr"):
+        """A dense NumPy matrix as a sparse one. Skips the test if the format does not exist."""
+        if form not in self.sparse_formats:
+            pytest.skip(f"this backend has no {form} matrices")
+        self.require(matrix.dtype.name)
+        return self._sparse(matrix, form)
+
+    def require(self, dtype):
+        if dtype not in self.dtypes:
+            pytest.skip(f"this device has no {dtype}")
+
+    def result(self, x, dtype=None):
+        """x as a NumPy array, after a check of its library, device and dtype."""
+        from array_api_compat import device
+
+        like = self.asarray(np.zeros(1, "float32"))
+        assert type(x) is type(like)
+        assert device(x) == device(like)
+        host = self.to_numpy(x)
+        assert dtype is None or host.dtype == dtype
+        return host
+
+    def to_numpy(self, x):
+        return np.asarray(x)
+
+    def _convert(self, array):
+        return self.xp.asarray(array, device=self.device)
+
+    def _sparse(self, matrix, form):
+        return pytest.importorskip("scipy.sparse").coo_array(matrix).asformat(form)
+
+
+class Torch(Backend):
+    default_float = "float32"
+    sparse_formats = ("csr", "csc", "coo", "bsr")
+
+    def __init__(self, device="cpu"):
+        self.torch = pytest.importorskip("torch")
+        from array_api_compat import torch as xp
+
+        self.xp, self.device = xp, self.torch.device(device)
+
+    def to_numpy(self, x):
+        return x.detach().cpu().resolve_conj().numpy()
+
+    def _convert(self, array):
+        return self.torch.from_numpy(array).to(self.device)
+
+    def _sparse(self, matrix, form):
+        layout = getattr(self.torch, f"sparse_{form}")
+        blocks = {"blocksize": (1, 1)} if form == "bsr" else {}
+        return (
+            self.torch.from_numpy(matrix.copy()).to_sparse(layout=layout, **blocks).to(self.device)
+        )
+
+
+class Strict(Backend):
+    """array-api-strict, on a device that refuses mixing and implicit conversion."""
+
+    sparse_formats = ()
+
+    def __init__(self):
+        self.xp = pytest.importorskip("array_api_strict")
+        self.device = self.xp.Device("device1")
+
+    def to_numpy(self, x):
+        return np.asarray(x.to_device(self.xp.Device("CPU_DEVICE")))
+
+
+BACKENDS = {"numpy": Backend, "torch": Torch, "strict": Strict}
