@@ -1,5 +1,6 @@
 """Least squares in a trust region: min ‖Ax − b‖ subject to ‖x‖ ≤ Δ, on any array library."""
 
+from ._batch import BatchResult, solve_batch
 from ._iteration.settings import Iteration
 from ._operators.operator import Operator
 from ._result import ConvergenceWarning, Result
@@ -8,4 +9,14 @@ from ._solver import Solver
 from ._status import Status
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceWarning", "Iteration", "Operator", "Result", "Solver", "Status", "solve"]
+__all__ = [
+    "BatchResult",
+    "ConvergenceWarning",
+    "Iteration",
+    "Operator",
+    "Result",
+    "Solver",
+    "Status",
+    "solve",
+    "solve_batch",
+]

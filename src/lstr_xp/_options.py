@@ -53,6 +53,15 @@ def positive(name: str, value: Any) -> float:
     return number
 
 
+def positives(name: str, values: Any) -> list[float]:
+    """A sequence or a vector of positive numbers."""
+    try:
+        entries = list(values.tolist() if hasattr(values, "tolist") else values)
+    except TypeError:
+        raise TypeError(f"{name} must be a sequence of numbers, got {values!r}") from None
+    return [positive(f"{name}[{i}]", entry) for i, entry in enumerate(entries)]
+
+
 def nonnegative(name: str, value: Any) -> float:
     """A finite number from zero up."""
     if not 0 <= (number := real(name, value)) < inf:

@@ -11,7 +11,7 @@ from ._iteration.settings import Outcome
 from ._operators.operator import Operator, Products, declared_dtype, is_matrix_free
 from ._operators.system import System
 from ._region import Region
-from ._result import Result
+from ._result import Result, make_result
 from ._typing import Array
 
 
@@ -44,12 +44,8 @@ class Problem:
     def result(self, outcome: Outcome) -> Result:
         """The outcome in the caller's variable, shape and library."""
         x = self._region.restore(outcome.x, outcome.x_norm) if self._region else outcome.x
-        products, self.extra_products = outcome.products + self.extra_products, 0
-        return Result(
-            self.backend.deliver(self.backend.reshape(x, self.x_shape)), outcome.status,
-            outcome.on_boundary, outcome.multiplier, outcome.x_norm, outcome.residual_norm,
-            outcome.gradient_norm, len(outcome.history), products, tuple(outcome.history),
-        )  # fmt: skip
+        outcome.products, self.extra_products = outcome.products + self.extra_products, 0
+        return make_result(self.backend.deliver(self.backend.reshape(x, self.x_shape)), outcome)
 
     def _matrix(self, A: Any, b: Array) -> tuple[LinearMap, Array]:
         backend = self.backend

@@ -5,7 +5,7 @@ import warnings
 from dataclasses import dataclass
 from types import FrameType
 
-from ._iteration.settings import Iteration
+from ._iteration.settings import Iteration, Outcome
 from ._status import SUCCESSES, Status
 from ._typing import Array
 
@@ -66,6 +66,14 @@ class Result:
             f"residual_norm={self.residual_norm:.6g}, multiplier={self.multiplier:.6g}, "
             f"iterations={self.iterations})"
         )
+
+
+def make_result(x: Array, outcome: Outcome) -> Result:
+    return Result(
+        x, outcome.status, outcome.on_boundary, outcome.multiplier, outcome.x_norm,
+        outcome.residual_norm, outcome.gradient_norm, len(outcome.history), outcome.products,
+        tuple(outcome.history),
+    )  # fmt: skip
 
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:

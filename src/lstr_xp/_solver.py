@@ -72,7 +72,7 @@ class Solver:
 
     def path(self, radii: Iterable[float]) -> list[Result]:
         """`solve` for each radius, in the order given, at about the cost of the largest."""
-        values = [_options.positive(f"radii[{i}]", r) for i, r in enumerate(_entries(radii))]
+        values = _options.positives("radii", radii)
         order = sorted(range(len(values)), key=values.__getitem__)
         results = self._run([Radius(values[i]) for i in order]) if order else []
         return [result for _, result in sorted(zip(order, results, strict=True))]
@@ -97,10 +97,3 @@ class Solver:
         finally:
             self._busy.release()
         return [reported(result) for result in results]
-
-
-def _entries(radii: Any) -> list[Any]:
-    try:
-        return list(radii.tolist() if hasattr(radii, "tolist") else radii)
-    except TypeError:
-        raise TypeError(f"radii must be a sequence of numbers, got {radii!r}") from None

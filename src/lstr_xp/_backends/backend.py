@@ -8,7 +8,7 @@ import array_api_compat as compat
 import numpy as np
 
 from .._typing import Array
-from .maps import LinearMap
+from .maps import LinearMap, MatrixProducts
 from .vectors import InPlaceVectors, Precision, Vectors, to_list
 
 _WORKING = {
@@ -73,13 +73,20 @@ class Backend:
 
     def matrix_map(self, matrix: Any, precision: Precision) -> LinearMap:
         """A matrix as a map on vectors of the working dtype."""
-        vectors = self.vectors(precision, max(matrix.shape))
+        forward, adjoint, cost = self.products(matrix, precision)
+        return LinearMap(forward, adjoint, self.vectors(precision, max(matrix.shape)), cost)
+
+    def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
+        """A and Aᴴ as functions of a vector, or of a matrix of columns."""
         matrix, conj = self.cast(matrix, precision.name), self.xp.conj
 
-        def adjoint(u: Array) -> Array:
-            return conj(conj(u) @ matrix) if vectors.is_complex else u @ matrix
+        def transposed(u: Array) -> Array:  # some libraries would copy A to transpose it
+            return u @ matrix if u.ndim == 1 else (u.T @ matrix).T
 
-        return LinearMap(matrix.__matmul__, adjoint, vectors, prod(matrix.shape))
+        def adjoint(u: Array) -> Array:
+            return conj(transposed(conj(u))) if precision.is_complex else transposed(u)
+
+        return matrix.__matmul__, adjoint, prod(matrix.shape)
 
     def foreign(self, name: str, array: Any) -> TypeError:
         return TypeError(

@@ -4,7 +4,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from .backend import Backend
-from .maps import SPARSE_COST, LinearMap
+from .maps import SPARSE_COST, MatrixProducts
 from .sparse import checked_scipy
 from .vectors import InPlaceVectors, Precision, Vectors
 
@@ -25,13 +25,12 @@ class CupyBackend(Backend):
     def vectors(self, precision: Precision, longest: int) -> Vectors:
         return InPlaceVectors(self.xp, self.device, precision)
 
-    def matrix_map(self, matrix: Any, precision: Precision) -> LinearMap:
+    def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
         if not _is_sparse(matrix):
-            return super().matrix_map(matrix, precision)
-        vectors = self.vectors(precision, max(matrix.shape))
+            return super().products(matrix, precision)
         matrix = checked_scipy(matrix.copy()).astype(precision.name).tocsr()
-        adjoint = (matrix.conj() if vectors.is_complex else matrix).T.tocsr()
-        return LinearMap(matrix.dot, adjoint.dot, vectors, SPARSE_COST * matrix.nnz)
+        adjoint = (matrix.conj() if precision.is_complex else matrix).T.tocsr()
+        return matrix.dot, adjoint.dot, SPARSE_COST * matrix.nnz
 
 
 def _is_sparse(matrix: Any) -> bool:

@@ -8,6 +8,7 @@ from .vectors import Vectors
 
 Product: TypeAlias = Callable[[Array], Array]
 Swept: TypeAlias = tuple[Array, Array, Scalar]  # (u, Aᴴu, ‖u‖²)
+MatrixProducts: TypeAlias = tuple[Product, Product, int]  # A, Aᴴ, and the cost of one
 
 SPARSE_COST = 3  # of a stored entry in a product, beside that of a dense one
 

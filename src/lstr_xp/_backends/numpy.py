@@ -9,7 +9,7 @@ import numpy as np
 
 from .._typing import Array, HostArray, Scalar
 from .backend import Backend
-from .maps import SPARSE_COST, LinearMap, Product
+from .maps import SPARSE_COST, MatrixProducts
 from .sparse import checked_scipy
 from .vectors import InPlaceVectors, Precision, Vectors
 
@@ -105,26 +105,19 @@ class NumpyBackend(Backend):
     def vectors(self, precision: Precision, longest: int) -> Vectors:
         return NumpyVectors(precision)
 
-    def matrix_map(self, matrix: Any, precision: Precision) -> LinearMap:
-        dense = isinstance(matrix, np.ndarray)
-        if not dense:
-            matrix = checked_scipy(matrix)
-        cost = matrix.size if dense else SPARSE_COST * matrix.nnz
-        vectors = self.vectors(precision, max(matrix.shape))
-        return LinearMap(*self.products(matrix, precision), vectors, cost)
-
-    def products(self, matrix: Any, precision: Precision) -> tuple[Product, Product]:
-        """A and Aᴴ as functions of a vector, or of a matrix of columns."""
-        matrix = self.cast(matrix, precision.name)
+    def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
         if isinstance(matrix, np.ndarray):
+            matrix = self.cast(matrix, precision.name)
             if not matrix.flags.forc or not matrix.flags.aligned:
                 matrix = matrix.copy()  # BLAS would copy it at every product
-            forward, transposed = matrix.dot, matrix.T.dot
+            forward, transposed, cost = matrix.dot, matrix.T.dot, matrix.size
         else:
+            matrix = self.cast(checked_scipy(matrix), precision.name)
             forward, transposed = matrix.__matmul__, matrix.T.__matmul__
-        if precision.name == precision.real_name:
-            return forward, transposed
-        return forward, lambda u: transposed(u.conj()).conj()
+            cost = SPARSE_COST * matrix.nnz
+        if precision.is_complex:
+            return forward, lambda u: transposed(u.conj()).conj(), cost
+        return forward, transposed, cost
 
 
 def is_scipy_sparse(matrix: Any) -> bool:

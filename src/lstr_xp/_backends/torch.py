@@ -10,7 +10,7 @@ import torch
 
 from .._typing import Array, Scalar
 from .backend import Backend, dtype_name
-from .maps import SPARSE_COST, LinearMap
+from .maps import SPARSE_COST, MatrixProducts
 from .numpy import NumpyBackend
 from .sparse import check_compressed, check_indices
 from .vectors import InPlaceVectors, Precision, Vectors
@@ -96,18 +96,17 @@ class TorchBackend(Backend):
     def vectors(self, precision: Precision, longest: int) -> Vectors:
         return TorchVectors(self.xp, self.device, precision)
 
-    def matrix_map(self, matrix: Any, precision: Precision) -> LinearMap:
-        vectors = self.vectors(precision, max(matrix.shape))
+    def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
         if matrix.layout is torch.strided:
             matrix = self.cast(matrix, precision.name).resolve_conj()
             if not matrix.T.is_contiguous():
                 matrix = matrix.contiguous()
-            return LinearMap(matrix.mv, _dense_adjoint(matrix), vectors, matrix.numel())
+            return matrix.matmul, _dense_adjoint(matrix), matrix.numel()
         with _sparse_quietly():
             matrix = self.cast(_checked_csr(matrix), precision.name)
             adjoint = matrix.t().to_sparse_csr()  # a transposed view converts at every product
-            adjoint = adjoint.conj_physical() if vectors.is_complex else adjoint
-        return LinearMap(matrix.mv, adjoint.mv, vectors, SPARSE_COST * len(matrix.values()))
+            adjoint = adjoint.conj_physical() if precision.is_complex else adjoint
+        return matrix.matmul, adjoint.matmul, SPARSE_COST * len(matrix.values())
 
     def _tensor(self, name: str, array: Any) -> Array:
         if not isinstance(array, torch.Tensor):
@@ -155,10 +154,10 @@ class HostTorchBackend(NumpyBackend):
 def _dense_adjoint(matrix: Array) -> Any:
     transposed = matrix.T
     if not matrix.is_complex():
-        return transposed.mv
+        return transposed.matmul
     # `mv` would copy a conjugated matrix at every call, where `mm` passes the flag on to BLAS.
     adjoint = transposed.conj()
-    return lambda u: adjoint.mm(u[:, None])[:, 0]
+    return lambda u: adjoint.mm(u) if u.ndim == 2 else adjoint.mm(u[:, None])[:, 0]
 
 
 def _checked_csr(matrix: Array) -> Array:

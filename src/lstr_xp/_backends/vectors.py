@@ -24,6 +24,10 @@ class Precision(NamedTuple):
     huge: float
     max_exponent: int
 
+    @property
+    def is_complex(self) -> bool:
+        return self.name != self.real_name
+
 
 @cache
 def precision_of(name: str) -> Precision:
@@ -53,7 +57,7 @@ class Vectors:
     def __init__(self, xp: Any, device: Any, precision: Precision) -> None:
         self.xp, self.device, self.precision = xp, device, precision
         self.dtype, self.real_dtype = getattr(xp, precision.name), getattr(xp, precision.real_name)
-        self.is_complex = precision.name != precision.real_name
+        self.is_complex = precision.is_complex
         self.is_single = precision.real_name == "float32"
         self.eps, self.tiny, self.huge = precision.eps, precision.tiny, precision.huge
         # Norms may wander this far from 1, and their squares are trusted between these bounds.

@@ -58,7 +58,7 @@ class Lstr:
         """Advance the first search until it stops. The others wait their turn."""
         search, matrix, basis = searches[0], self._matrix, self._basis
         process, callback, deadline = basis.process, self._settings.callback, self._deadline
-        b, a, x = self._units.b, self._units.a, self._units.x
+        b, a, x, item = self._units.b, self._units.a, self._units.x, self._settings.item
         while not (status := search.verdict()):
             k = search.projection.k
             if k == matrix.k:  # otherwise an earlier goal has paid for this column
@@ -86,7 +86,13 @@ class Lstr:
             search.advance()
             p, (y, r) = search.projection, search.norms()
             record = Iteration(
-                k + 1, y * x, r * b, p.gradient * a * b, p.multiplier * a * a, search.crossing > 0
+                k + 1,
+                y * x,
+                r * b,
+                p.gradient * a * b,
+                p.multiplier * a * a,
+                search.crossing > 0,
+                item,
             )
             outcome.history.append(record)
             if callback and callback(record):

@@ -20,6 +20,7 @@ class Iteration(NamedTuple):
     gradient_norm: float
     multiplier: float
     on_boundary: bool
+    item: int = 0  # the problem's place in a batch
 
 
 @dataclass(slots=True)
@@ -37,6 +38,7 @@ class Settings:
     callback: Callable[[Iteration], object] | None = None  # a true return value stops the solve
     cautious: bool = False  # the tolerance is the default, and may be too loose for this problem
     check_adjoint: bool = False
+    item: int = 0  # the problem's place in a batch
     max_newton: int | None = None  # Newton steps in one secular solve
     shorten: bool = False  # `fraction_opt` cuts back a converged answer, rather than stop early
     eager: bool = False  # solve the secular equation at every iteration

@@ -1,0 +1,105 @@
+"""A batch's A and b, checked, as products on matrices with one row for each item."""
+
+from math import inf, prod
+from typing import Any
+
+from .. import _backends
+from .._backends.maps import Product
+from .._backends.vectors import InPlaceVectors, precision_of, unit_for
+from .._operators.operator import Operator, Products, declared_dtype, is_matrix_free
+from .._region import Region
+from .._typing import Array
+
+
+class BatchProblem:
+    """Like `Problem`, for b of shape (batch, ...). Each row of `b` is already in its unit."""
+
+    forward: Product
+    adjoint: Product
+    x_shape: tuple[int, ...]
+
+    def __init__(self, A: Any, b: Any, given: dict[str, Any]) -> None:
+        self.matrix_free = is_matrix_free(A)
+        self.backend, b = _backends.select(b, None if self.matrix_free else A, given.get("threads"))
+        if not prod(b.shape) or b.ndim < 2:
+            raise ValueError(
+                f"b must hold a right-hand side in each row, got shape {tuple(b.shape)}"
+            )
+        self.size, self.cost, self.extra_products = b.shape[0], 0, 0
+        self.any_rows = False  # the products take any number of rows, so finished items drop out
+        self.finite = [True] * self.size
+        with self.backend.active():
+            b, dtype = (self._operator if self.matrix_free else self._matrix)(A, b)
+            self.shape = b.shape[1], prod(self.x_shape[1:])
+            self.vectors = self.backend.vectors(precision_of(dtype), max(self.shape))
+            self.any_rows &= isinstance(self.vectors, InPlaceVectors)  # others compile each shape
+            self.region = Region(given, self.backend, self.vectors, self.x_shape, (self.size,))
+            if self.region.center is not None:
+                b = b - self.forward(self.region.center)
+                self.extra_products += 1
+            self.b, self.units = self._in_units(b, dtype)
+
+    def _in_units(self, b: Array, dtype: str) -> tuple[list[Array], list[float]]:
+        """Each row times its power of two. A row that is not finite is noted, and becomes zero."""
+        rows, units = [], []
+        for i, peak in enumerate(self.backend.peaks(b)):
+            self.finite[i] &= peak < inf
+            units.append(unit_for(peak, precision_of(dtype)) if self.finite[i] else 1.0)
+            rows.append(
+                b[i, :] * units[i] if self.finite[i] else self.backend.xp.zeros_like(b[i, :])
+            )
+        return rows, units
+
+    def _matrix(self, A: Any, b: Array) -> tuple[Array, str]:
+        backend = self.backend
+        A = backend.accept_matrix(A)
+        shape = tuple(A.shape)
+        self._check_shapes(shape, tuple(b.shape))
+        dtype = backend.working_dtype(A=A.dtype, b=b.dtype)
+        if len(shape) == 2:
+            forward, adjoint, self.cost = backend.products(A, precision_of(dtype))
+            self.forward, self.adjoint = _on_rows(forward), _on_rows(adjoint)
+            self.any_rows = True
+        elif "sparse" in f"{type(A).__module__} {getattr(A, 'layout', '')}":
+            raise TypeError(f"A is a sparse stack of shape {shape}; use an Operator for it")
+        else:
+            stack = backend.cast(A, dtype)
+            conj = backend.xp.conj if precision_of(dtype).is_complex else lambda rows: rows
+            self.forward = lambda v: (stack @ v[:, :, None])[:, :, 0]
+            self.adjoint = lambda u: conj((conj(u)[:, None, :] @ stack)[:, 0, :])
+            self.cost = shape[1] * shape[2]
+        return backend.cast(b, dtype), dtype
+
+    def _operator(self, A: Any, b: Array) -> tuple[Array, str]:
+        backend, shape, declared = self.backend, tuple(b.shape), declared_dtype(A)
+        if not isinstance(A, Operator) and len(getattr(A, "shape", ())) == 2:
+            self._check_shapes(tuple(A.shape), shape)
+            A = Operator(*(self._shared(A, name) for name in ("mat", "rmat")))
+        dtype = backend.working_dtype(b=b.dtype, A=b.dtype if declared is None else declared)
+        b = backend.reshape(backend.cast(b, dtype), (self.size, prod(shape[1:])))
+        probe = backend.reshape(backend.xp.stack(self._in_units(b, dtype)[0]), shape)
+        products = Products(A, backend, probe, (self.size,))
+        self.forward, self.adjoint = products.forward, products.adjoint
+        self.x_shape, self.extra_products, products.first = products.x_shape, 1, None
+        return backend.cast(b, products.dtype), products.dtype
+
+    def _shared(self, A: Any, name: str) -> Product:
+        """One product of an object that stands for a matrix, applied to every row."""
+        if block := getattr(A, name + "mat", None):
+            return _on_rows(block)
+        single, xp = getattr(A, name + "vec"), self.backend.xp
+        return lambda rows: xp.stack(
+            [xp.asarray(single(rows[i, :]), copy=True) for i in range(rows.shape[0])]
+        )
+
+    def _check_shapes(self, matrix: tuple[int, ...], b: tuple[int, ...]) -> None:
+        if len(matrix) not in (2, 3) or not prod(matrix):
+            raise ValueError(f"A must be a matrix or a stack of matrices, but has shape {matrix}")
+        wanted = (matrix[0] if len(matrix) == 3 else self.size, matrix[-2])
+        if b != wanted:
+            raise ValueError(f"b has shape {b}, but A of shape {matrix} needs {wanted}: a row each")
+        self.x_shape = self.size, matrix[-1]
+
+
+def _on_rows(on_columns: Product) -> Product:
+    return lambda rows: on_columns(rows.T).T
