@@ -1,7 +1,9 @@
 """NumPy arrays and SciPy sparse matrices."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import array_api_compat as compat
@@ -9,11 +11,15 @@ import numpy as np
 
 from .._typing import Array, HostArray, Scalar
 from .backend import Backend
-from .maps import SPARSE_COST, MatrixProducts
+from .maps import SPARSE_COST, LinearMap, MatrixProducts
+from .pool import Pool
 from .sparse import checked_scipy
 from .vectors import InPlaceVectors, Precision, Vectors
 
 PIECE = 2**15  # entries squared at a time, so that the scratch stays in cache
+# Below these sizes a whole solve takes less time than loading Numba.
+TUNED_ENTRIES = 2**21  # stored in a matrix
+TUNED_LENGTH = 2**19  # of the longest vector
 
 
 class NumpyVectors(InPlaceVectors):
@@ -80,6 +86,12 @@ class NumpyBackend(Backend):
 
     def __init__(self, threads: int | None) -> None:
         self.xp, self.device, self.threads = np, "cpu", threads
+        self._pool = Pool(threads)
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        with super().active(), self._pool:
+            yield
 
     def accept(self, name: str, array: Any) -> Array:
         if type(array) is np.ndarray and not array.dtype.hasobject:
@@ -103,21 +115,45 @@ class NumpyBackend(Backend):
         return "float64"
 
     def vectors(self, precision: Precision, longest: int) -> Vectors:
-        return NumpyVectors(precision)
+        tuned = longest >= TUNED_LENGTH and _tuned()
+        return tuned.TunedVectors(precision, self._pool) if tuned else NumpyVectors(precision)
+
+    def matrix_map(self, matrix: Any, precision: Precision) -> LinearMap:
+        if not isinstance(matrix, np.ndarray):
+            matrix = checked_scipy(matrix)
+        if matrix.size >= TUNED_ENTRIES and (tuned := _tuned()):
+            fused: LinearMap = tuned.fused_map(matrix, tuned.TunedVectors(precision, self._pool))
+            return fused
+        forward, adjoint, cost = self._products(matrix, precision)
+        return LinearMap(forward, adjoint, self.vectors(precision, max(matrix.shape)), cost)
 
     def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
+        dense = isinstance(matrix, np.ndarray)
+        return self._products(matrix if dense else checked_scipy(matrix), precision)
+
+    def _products(self, matrix: Any, precision: Precision) -> MatrixProducts:
         if isinstance(matrix, np.ndarray):
             matrix = self.cast(matrix, precision.name)
             if not matrix.flags.forc or not matrix.flags.aligned:
                 matrix = matrix.copy()  # BLAS would copy it at every product
             forward, transposed, cost = matrix.dot, matrix.T.dot, matrix.size
         else:
-            matrix = self.cast(checked_scipy(matrix), precision.name)
+            matrix = self.cast(matrix, precision.name)
             forward, transposed = matrix.__matmul__, matrix.T.__matmul__
             cost = SPARSE_COST * matrix.nnz
         if precision.is_complex:
             return forward, lambda u: transposed(u.conj()).conj(), cost
         return forward, transposed, cost
+
+
+@cache
+def _tuned() -> Any:
+    """The tuned path, or None without Numba."""
+    try:
+        from . import tuned
+    except ImportError:
+        return None
+    return tuned
 
 
 def is_scipy_sparse(matrix: Any) -> bool:

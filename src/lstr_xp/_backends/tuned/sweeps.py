@@ -1,0 +1,130 @@
+"""u ← gain (Av − cu) and w = Aᴴu in one read of A, for the rows from `start` to `stop`.
+
+Each kernel leaves its share of w in its own row of `shares`, and returns its share of ‖u‖². Both
+are summed in double precision, since a tall matrix adds many terms to each.
+"""
+
+import numpy as np
+
+from ..._typing import Array
+from .jit import as_written, reordered
+
+
+@as_written
+def _update(u: Array, i: int, product: complex, c: float, gain: float) -> float:
+    u[i] = gain * (product - c * u[i])
+    return float(u[i].real) ** 2 + float(u[i].imag) ** 2
+
+
+@reordered
+def by_rows(
+    part: int, start: int, stop: int, A: Array, v: Array, u: Array, c: float, gain: float,
+    shares: Array,
+) -> float:  # fmt: skip
+    """A dense matrix with contiguous rows, four rows at a time.
+
+    One loop multiplies four rows from memory by v, and adds the four before them, still in cache,
+    to w. So the stream from memory never pauses.
+    """
+    w, square, zero = shares[part], 0.0, u.dtype.type(0)
+    w[:] = 0
+    u0 = u1 = u2 = u3 = zero
+    b0 = b1 = b2 = b3 = A[start]
+    for i in range(start, stop + 4, 4):
+        last = stop - 1  # rows past the end repeat the last one, with a weight of zero
+        a0, a1, a2, a3 = (
+            A[min(i, last)],
+            A[min(i + 1, last)],
+            A[min(i + 2, last)],
+            A[min(i + 3, last)],
+        )
+        s0 = s1 = s2 = s3 = zero
+        for j in range(len(v)):
+            s0 += a0[j] * v[j]
+            s1 += a1[j] * v[j]
+            s2 += a2[j] * v[j]
+            s3 += a3[j] * v[j]
+            w[j] += (
+                np.conj(b0[j]) * u0
+                + np.conj(b1[j]) * u1
+                + np.conj(b2[j]) * u2
+                + np.conj(b3[j]) * u3
+            )
+        for r, product in enumerate((s0, s1, s2, s3)):
+            if i + r < stop:
+                square += _update(u, i + r, product, c, gain)
+        u0 = u[i] if i < stop else zero
+        u1 = u[i + 1] if i + 1 < stop else zero
+        u2 = u[i + 2] if i + 2 < stop else zero
+        u3 = u[i + 3] if i + 3 < stop else zero
+        b0, b1, b2, b3 = a0, a1, a2, a3
+    return square
+
+
+@reordered
+def by_panels(
+    part: int, start: int, stop: int, columns: Array, height: int, v: Array, u: Array, c: float,
+    gain: float, shares: Array,
+) -> float:  # fmt: skip
+    """A dense matrix with contiguous columns, in panels of rows that stay in cache for both uses."""
+    w, square, zero, n = shares[part], 0.0, u.dtype.type(0), len(v)
+    w[:] = 0
+    for top in range(start, stop, height):
+        end = min(top + height, stop)
+        product, piece = np.zeros(end - top, u.dtype), u[top:end]
+        for j in range(0, n - 3, 4):
+            a0, a1 = columns[j, top:end], columns[j + 1, top:end]
+            a2, a3 = columns[j + 2, top:end], columns[j + 3, top:end]
+            v0, v1, v2, v3 = v[j], v[j + 1], v[j + 2], v[j + 3]
+            for i in range(len(piece)):
+                product[i] += a0[i] * v0 + a1[i] * v1 + a2[i] * v2 + a3[i] * v3
+        for j in range(n - n % 4, n):
+            a0, v0 = columns[j, top:end], v[j]
+            for i in range(len(piece)):
+                product[i] += a0[i] * v0
+        for i in range(len(piece)):
+            square += _update(piece, i, product[i], c, gain)
+        for j in range(n - 1, -1, -1):  # the columns read last are the nearest in cache
+            a0, total = columns[j, top:end], zero
+            for i in range(len(piece)):
+                total += np.conj(a0[i]) * piece[i]
+            w[j] += total
+    return square
+
+
+@as_written
+def by_sparse_rows(
+    part: int, start: int, stop: int, values: Array, indices: Array, pointers: Array, v: Array,
+    u: Array, c: float, gain: float, shares: Array,
+) -> float:  # fmt: skip
+    """A CSR matrix. Its indices are unsigned, so that no access tests for a negative one."""
+    w, square, zero = shares[part], 0.0, shares.dtype.type(0)
+    w[:] = 0
+    for i in range(start, stop):
+        row, where = values[pointers[i] : pointers[i + 1]], indices[pointers[i] : pointers[i + 1]]
+        quads = len(row) // 4
+        s0 = s1 = s2 = s3 = zero
+        for q in range(quads):
+            s0 += row[4 * q] * v[where[4 * q]]
+            s1 += row[4 * q + 1] * v[where[4 * q + 1]]
+            s2 += row[4 * q + 2] * v[where[4 * q + 2]]
+            s3 += row[4 * q + 3] * v[where[4 * q + 3]]
+        for j in range(4 * quads, len(row)):
+            s0 += row[j] * v[where[j]]
+        square += _update(u, i, (s0 + s1) + (s2 + s3), c, gain)
+        weight = u[i]
+        for j in range(len(row)):
+            w[where[j]] += np.conj(row[j]) * weight
+    return square
+
+
+@as_written
+def gather(part: int, start: int, stop: int, shares: Array, w: Array) -> None:
+    """w ← the sum of the shares."""
+    total, out = shares[0, start:stop], w[start:stop]
+    for k in range(1, len(shares)):
+        share = shares[k, start:stop]
+        for j in range(len(total)):
+            total[j] += share[j]
+    for j in range(len(total)):
+        out[j] = total[j]
