@@ -3,9 +3,11 @@
 import sys
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from types import FrameType
 
-from ._iteration.settings import Iteration, Outcome
+from ._iteration.history import History, Iteration
+from ._iteration.settings import Outcome
 from ._status import SUCCESSES, Status
 from ._typing import Array
 
@@ -35,8 +37,6 @@ class Result:
         The dimension of the Krylov space that was searched.
     products : int
         The products with A or Aᴴ that were spent on this result.
-    history : tuple of Iteration
-        The scalars of each iteration.
     """
 
     x: Array
@@ -48,7 +48,12 @@ class Result:
     gradient_norm: float
     iterations: int
     products: int
-    history: tuple[Iteration, ...]
+    _history: History | tuple[()]
+
+    @cached_property
+    def history(self) -> tuple[Iteration, ...]:
+        """The scalars of each iteration."""
+        return tuple(self._history[k] for k in range(self.iterations))
 
     @property
     def success(self) -> bool:
@@ -72,7 +77,7 @@ def make_result(x: Array, outcome: Outcome) -> Result:
     return Result(
         x, outcome.status, outcome.on_boundary, outcome.multiplier, outcome.x_norm,
         outcome.residual_norm, outcome.gradient_norm, len(outcome.history), outcome.products,
-        tuple(outcome.history),
+        outcome.history,
     )  # fmt: skip
 
 

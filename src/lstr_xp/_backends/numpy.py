@@ -13,10 +13,12 @@ from .._typing import Array, HostArray, Scalar
 from .backend import Backend
 from .maps import SPARSE_COST, LinearMap, MatrixProducts
 from .pool import Pool
+from .scipy import DirectSparseMap, has_direct_product
 from .sparse import checked_scipy
 from .vectors import InPlaceVectors, Precision, Vectors
 
 PIECE = 2**15  # entries squared at a time, so that the scratch stays in cache
+DIRECT_ENTRIES = 2**16  # of a sparse matrix, above which SciPy's dispatch does not matter
 # Below these sizes a whole solve takes less time than loading Numba.
 TUNED_ENTRIES = 2**21  # stored in a matrix
 TUNED_LENGTH = 2**19  # of the longest vector
@@ -30,6 +32,7 @@ class NumpyVectors(InPlaceVectors):
     def __init__(self, precision: Precision) -> None:
         super().__init__(np, "cpu", precision)
         self._plain = precision.name == "float64"
+        self._factor = np.zeros((), precision.real_name)  # converts faster than a Python float
 
     def from_host(self, values: HostArray) -> Array:
         return values.astype(self.dtype, copy=False)
@@ -51,8 +54,9 @@ class NumpyVectors(InPlaceVectors):
         then: Callable[[Array], Array] | None = None,
     ) -> tuple[Array, Scalar]:
         # The inherited steps, inlined: on a small problem their calls cost more than their work.
-        out = np.multiply(y, -c if times is None else -c * times, out)
-        out += p
+        self._factor[()] = -c if times is None else -c * times
+        out = np.multiply(y, self._factor, out)
+        np.add(out, p, out)
         if gain != 1.0:
             out *= gain
         if then:
@@ -63,7 +67,7 @@ class NumpyVectors(InPlaceVectors):
         return float(np.vdot(x, y).real)
 
     def square(self, x: Array) -> float:
-        return float(Vectors.square(self, x))
+        return float(x.dot(x) if self._plain else Vectors.square(self, x))
 
     def exact_square(self, x: Array) -> float:
         parts = x.view(self.real_dtype)
@@ -76,9 +80,7 @@ class NumpyVectors(InPlaceVectors):
 
     def project_out(self, block: Array, weights: Array, v: Array) -> Array:
         overlaps = block.dot(v.conj()).conj() if self.is_complex else block.dot(v)
-        overlaps *= weights
-        v -= overlaps.dot(block)
-        return v
+        return np.subtract(v, np.multiply(overlaps, weights, overlaps).dot(block), v)
 
 
 class NumpyBackend(Backend):
@@ -125,7 +127,10 @@ class NumpyBackend(Backend):
             fused: LinearMap = tuned.fused_map(matrix, tuned.TunedVectors(precision, self._pool))
             return fused
         forward, adjoint, cost = self._products(matrix, precision)
-        return LinearMap(forward, adjoint, self.vectors(precision, max(matrix.shape)), cost)
+        plain = LinearMap(forward, adjoint, self.vectors(precision, max(matrix.shape)), cost)
+        if isinstance(matrix, np.ndarray) or matrix.size > DIRECT_ENTRIES:
+            return plain
+        return DirectSparseMap(plain, matrix) if has_direct_product() else plain
 
     def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
         dense = isinstance(matrix, np.ndarray)

@@ -34,7 +34,7 @@ class Answer:
         self.norm = hypot(*self.point.y.tolist())
         self.multiplier, self.on_boundary = self.point.multiplier, self.point.on_boundary
         self.gradient = self.search.projection.gradient
-        self.residual = self.search.norms()[1] if self.norm else 1.0
+        self.residual = self.search.residual() if self.norm else 1.0
         self.regenerated = False
 
     def rounding(self) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from math import inf, isfinite
 from time import monotonic
 
+from .._backends.maps import Product
 from .._backends.vectors import Vectors
 from .._basis.basis import Basis
 from .._basis.plan import Plan
@@ -13,8 +14,10 @@ from .._status import Status
 from .._subproblem.bidiagonal import Bidiagonal
 from .._subproblem.goals import Goal, Units
 from .._subproblem.search import Rules, Search
+from .._typing import Array
 from .answer import Answer, Auditor
-from .settings import Iteration, Outcome, Settings
+from .history import History
+from .settings import Outcome, Settings
 
 
 class Lstr:
@@ -44,6 +47,11 @@ class Lstr:
             Answer(Search(self._matrix, goal.scaled(self._units), rules), self._units, outcome)
             for goal, outcome in zip(goals, outcomes, strict=True)
         ]
+        for answer in answers:
+            search = answer.search
+            answer.outcome.history = History(
+                search.trace, search.radius, self._units, settings.item
+            )
         pending = answers
         while pending:
             yield from self._form(pending)
@@ -58,7 +66,7 @@ class Lstr:
         """Advance the first search until it stops. The others wait their turn."""
         search, matrix, basis = searches[0], self._matrix, self._basis
         process, callback, deadline = basis.process, self._settings.callback, self._deadline
-        b, a, x, item = self._units.b, self._units.a, self._units.x, self._settings.item
+        a, history = self._units.a, outcome.history
         while not (status := search.verdict()):
             k = search.projection.k
             if k == matrix.k:  # otherwise an earlier goal has paid for this column
@@ -69,35 +77,26 @@ class Lstr:
                 # βₖ₊₁uₖ₊₁ = Avₖ − αₖuₖ and αₖ₊₁vₖ₊₁ = Aᴴuₖ₊₁ − βₖ₊₁vₖ
                 out = basis.next_slot(matrix, searches)
                 against = basis.rows.orthogonalize if k + 1 < basis.orthogonal else None
-                if k or not self._settings.check_adjoint:
-                    beta, alpha = yield from process.step(out, against)
-                else:
-                    beta, alpha, mismatch = yield from process.checked_step(out, against)
-                    if mismatch > max(self._vectors.eps ** (1 / 3), self._settings.rtol):
-                        self._fault = Status.BAD_ADJOINT
+                beta, alpha = yield from (process.step if k else self._first_step)(out, against)
                 outcome.steps += 1
-                if not (beta := beta / a) * beta + (alpha := alpha / a) * alpha < inf:
+                if not matrix.append(beta / a, alpha / a):
                     self._fault = Status.NOT_FINITE
                     return self._fault
-                matrix.append(beta, alpha)
                 basis.keep(k + 1)
-
             # yₖ minimises ‖Bₖy − β₁e₁‖ inside the region, or on its boundary once that is crossed.
             search.advance()
-            p, (y, r) = search.projection, search.norms()
-            record = Iteration(
-                k + 1,
-                y * x,
-                r * b,
-                p.gradient * a * b,
-                p.multiplier * a * a,
-                search.crossing > 0,
-                item,
-            )
-            outcome.history.append(record)
-            if callback and callback(record):
+            if callback and history and callback(history[-1]):
                 return search.verdict() or Status.CALLBACK
         return status
+
+    def _first_step(self, out: Array | None, against: Product | None) -> Steps[tuple[float, float]]:
+        """The first step, which also tests the caller's adjoint."""
+        if not self._settings.check_adjoint:
+            return (yield from self._basis.process.step(out, against))
+        beta, alpha, mismatch = yield from self._basis.process.checked_step(out, against)
+        if mismatch > max(self._vectors.eps ** (1 / 3), self._settings.rtol):
+            self._fault = Status.BAD_ADJOINT
+        return beta, alpha
 
     def _form(self, answers: Sequence[Answer]) -> Steps[None]:
         """Find each answer's coefficients and its vector, with one second pass at most."""

@@ -2,25 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from .._status import Status
 from .._typing import Array
+from .history import History, Iteration
 
-
-class Iteration(NamedTuple):
-    """The scalars of one iteration, from the recurrences.
-
-    On the boundary `multiplier` is a recent estimate, and `gradient_norm` belongs to it.
-    """
-
-    iteration: int
-    x_norm: float
-    residual_norm: float
-    gradient_norm: float
-    multiplier: float
-    on_boundary: bool
-    item: int = 0  # the problem's place in a batch
+__all__ = ["Iteration", "Outcome", "Settings"]
 
 
 @dataclass(slots=True)
@@ -58,5 +45,5 @@ class Outcome:
     products: int = 0
     steps: int = 0  # Golub-Kahan steps of the first pass that this goal added
     second_pass: int = 0  # basis vectors formed again
-    history: list[Iteration] = field(default_factory=list)
+    history: History | tuple[()] = ()
     newton_steps: list[int] = field(default_factory=list)

@@ -42,19 +42,19 @@ class GolubKahan:
     ) -> Steps[tuple[float, float]]:
         """Form the next u, and the next v in `out`; return (β, α)."""
         vectors, nu, drift = self.vectors, self.nu, self.vectors.drift
-        size = self._size * nu
-        gain_u = 1.0 if 1 / drift < size < drift else vectors.unit_for(size)
+        size, low = self._size * nu, 1.0 / drift
+        gain_u = 1.0 if size < drift and size > low else vectors.unit_for(size)
         size *= gain_u * self._size
-        gain_v = 1.0 if 1 / drift < size < drift else vectors.unit_for(size)
+        gain_v = 1.0 if size < drift and size > low else vectors.unit_for(size)
 
         self.u, w, uu = yield Sweep(self.v, self.u, self.alpha * (nu / self.mu), gain_u)
         # βμ/ν is μ²/(gain ν²), and μ² may stay on the device until both norms are read.
-        v, vv = vectors.update(w, 1 / (gain_u * nu) / nu, self.v, gain_v, out, uu, orthogonalize)
+        v, vv = vectors.update(w, 1.0 / (gain_u * nu * nu), self.v, gain_v, out, uu, orthogonalize)
         del w
         if not vectors.on_host:
             uu, vv = yield Read((uu, vv))
 
-        if vectors.least_square < vv < vectors.most_square:
+        if vv > vectors.least_square and vv < vectors.most_square:
             self.v, self.nu = v, sqrt(vv)
         else:
             self.v, self.nu, unit = yield from rescued(vectors, v, vv)

@@ -1,6 +1,6 @@
 """The bidiagonal matrix Bₖ, and the solution y(λ) of min ‖Bₖy − e₁‖² + λ‖y‖²."""
 
-from math import sqrt
+from math import inf, sqrt
 
 
 class Bidiagonal:
@@ -13,9 +13,11 @@ class Bidiagonal:
         self.k = 0
         self.norm = self.alpha[0]  # the longest row or column: ‖B‖/2 ≤ norm ≤ ‖B‖ ≤ ‖A‖
 
-    def append(self, beta: float, alpha: float) -> None:
-        """Add the column that one Golub-Kahan step found."""
+    def append(self, beta: float, alpha: float) -> bool:
+        """Add the column that one Golub-Kahan step found, unless it is not finite."""
         last, beta2, alpha2 = self.alpha[-1], beta * beta, alpha * alpha
+        if not beta2 + alpha2 < inf:
+            return False
         longest = beta2 + (alpha2 if alpha > last else last * last)
         if longest > self.norm * self.norm:
             self.norm = sqrt(longest)
@@ -23,6 +25,7 @@ class Bidiagonal:
         self.alpha.append(alpha)
         self.columns.append((beta2, alpha2, alpha * beta))
         self.k += 1
+        return True
 
 
 class Projection:

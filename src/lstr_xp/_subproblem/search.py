@@ -2,8 +2,8 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass
-from math import inf, sqrt
-from typing import NamedTuple
+from math import ceil, inf, sqrt
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,8 @@ ROUGH = 1e-2  # accuracy of a root that is only tracked
 STALE = 1e-4  # a smaller miss cannot delay the gradient test
 DOUBT = 1e-2  # a relative error that the default tolerance should not let through
 GROWTH = 1.4  # of k between two tracked roots, which keeps the host work O(k)
+
+Trace: TypeAlias = list[tuple[float, float, float, float, int]]  # λ, ‖y‖², damped, ‖g‖, crossing
 
 
 @dataclass(slots=True)
@@ -58,38 +60,39 @@ class Search:
         self.crossing = 0  # the first k whose least-squares iterate overshoots the goal
         self.newton_steps: list[int] = []  # one count for each secular solve
         self.best_gain = inf  # an upper bound on the optimal 1 − ‖r‖²
+        self.trace: Trace = []
         self.min_iter = rules.min_iter
-        self._radius = goal.radius if isinstance(goal, Radius) else inf
-        self._early = self._radius < inf  # the early stops concern a radius only
+        self.radius = goal.radius if isinstance(goal, Radius) else inf
+        self._early = self.radius < inf  # the early stops concern a radius only
         self._target = rules.tolerance
         self._fraction = rules.fraction if self._early else 1.0
         self._correction = 0.0
-        self._due, self._milestone = 0.0, 0.0
-        self._tightened = False
+        self._due, self._milestone = 0, 0.0
+        self._tightened = self._halted = False  # halted at the Steihaug-Toint point
         self._patience, self._certain = inf if rules.cautious else 0, inf
 
     def advance(self) -> None:
         """Take in one more column of B."""
-        p = self.projection
+        p, rules = self.projection, self.rules
         p.advance(p.k + 1)
         self._correction = 0.0
-        if not self.crossing:
-            if self.goal.excess(p) <= 0:
-                return
+        if not self.crossing and self.goal.excess(p) > 0.0:
             self.crossing = p.k
-            if self._early and self.rules.steihaug_toint:
-                return
-        if self.rules.eager:
-            self._settle(EXACT)
-        elif (p.k >= self._due or p.gradient <= self._milestone) and (
-            excess := abs(self.goal.excess(p))
-        ) > STALE:
-            self._settle(min(ROUGH, excess / 2))
+            self._halted = self._early and rules.steihaug_toint
+        if self.crossing and not self._halted:
+            if rules.eager:
+                self._settle(EXACT)
+            elif (p.k >= self._due or p.gradient <= self._milestone) and (
+                excess := abs(self.goal.excess(p))
+            ) > STALE:
+                self._settle(min(ROUGH, excess / 2))
+            p = self.projection
+        self.trace.append((p.multiplier, p.square, p.damped, p.gradient, self.crossing))
 
     def verdict(self) -> Status | None:
         """Why the search ends at this k, if it does."""
         rules, k = self.rules, self.projection.k
-        if self.crossing and self._early and rules.steihaug_toint:
+        if self._halted:
             return Status.STEIHAUG_TOINT
         if self._goal_met() and self._settle(EXACT) and (status := self._goal_met()):
             return status
@@ -100,16 +103,14 @@ class Search:
             return Status.MAX_BOUNDARY_ITER
         return None
 
-    def norms(self) -> tuple[float, float]:
-        """Estimates of ‖y‖ and ‖r‖ at λₖ; the error in ‖r‖ is of second order in λₖ − λ."""
-        p, radius = self.projection, self._radius
-        square = radius * radius if self.crossing and self._early else p.square
-        misfit = p.damped - p.multiplier * square
-        return sqrt(square), sqrt(misfit) if misfit > 0 else 0.0
+    def residual(self) -> float:
+        """‖r‖ by the recurrences."""
+        p, radius = self.projection, self.radius if self.crossing else None
+        return estimated_norms(p.multiplier, p.square, p.damped, radius)[1]
 
     def conclude(self, status: Status) -> tuple[Status, Point]:
         """The answer in the present space."""
-        if self.crossing and self._early and self.rules.steihaug_toint:
+        if self._halted:
             return status, self._steihaug_toint()
         self._settle(EXACT)
         root = Root(self.projection, self._correction, 0, True)
@@ -147,7 +148,7 @@ class Search:
         if self._fraction < 1 and not self.rules.shorten:
             gain = self._gain(p)
             # The Lagrangian is λ-strongly convex; inside the region there is only convexity.
-            gap = g * g / p.multiplier if p.multiplier else 4 * g * self._radius
+            gap = g * g / p.multiplier if p.multiplier else 4 * g * self.radius
             self.best_gain = gain + gap
             if decrease(gain) >= self._fraction * decrease(self.best_gain):
                 return Status.FRACTION_OPT
@@ -169,16 +170,17 @@ class Search:
 
     def _gain(self, p: Projection) -> float:
         """1 − ‖r‖² at the kth solution, by duality."""
-        return p.explained + p.multiplier * self._radius * self._radius
+        return p.explained + p.multiplier * self.radius * self.radius
 
     def _settle(self, accuracy: float) -> bool:
         """Solve the secular equation, and say whether that worked."""
         if not self.crossing or self._correction:
             return True
-        root = find_root(self.goal, self.projection, accuracy, self.rules.max_newton)
+        rules = self.rules
+        root = find_root(self.goal, self.projection, accuracy, rules.max_newton, rules.tolerance)
         p = self.projection = root.projection
         self._correction = root.correction
-        self._due, self._milestone = GROWTH * p.k, sqrt(p.gradient * self._target)
+        self._due, self._milestone = ceil(GROWTH * p.k), sqrt(p.gradient * self._target)
         if root.steps:
             self.newton_steps.append(root.steps)
         return root.found
@@ -203,9 +205,21 @@ class Search:
         d = np.array(p.last_direction())
         inside = np.array([*Projection(p.matrix, 0.0, p.k - 1).solution(), 0.0])
         unit = d * (np.sign(p.q[-1]) / np.linalg.norm(d))
-        along, room = inside @ unit, max(self._radius**2 - inside @ inside, 0.0)
+        along, room = inside @ unit, max(self.radius**2 - inside @ inside, 0.0)
         length = room / (along + sqrt(along * along + room))
         return Point(inside + length * unit, 0.0, True, d, stationary=False)
+
+
+def estimated_norms(
+    multiplier: float, square: float, damped: float, radius: float | None
+) -> tuple[float, float]:
+    """‖y‖ and ‖r‖ at λₖ from a projection at λ; the error in ‖r‖ is of second order in λₖ − λ.
+
+    `radius` is None until the boundary is met.
+    """
+    if radius is not None and radius < inf:
+        square = radius * radius
+    return sqrt(square), sqrt(max(damped - multiplier * square, 0.0))
 
 
 def decrease(gain: float) -> float:

@@ -7,7 +7,6 @@ from .bidiagonal import Projection
 from .goals import Goal
 
 EXACT = 4 * ulp(1.0)
-SHORT_STEP = sqrt(ulp(1.0))  # a relative step this short is exact to first order
 ENOUGH_STEPS = 200  # bisection alone closes any bracket of doubles in fewer
 
 
@@ -18,8 +17,15 @@ class Root(NamedTuple):
     found: bool
 
 
-def find_root(goal: Goal, p: Projection, accuracy: float, max_steps: int | None = None) -> Root:
-    """Move λ from `p` until the goal is missed by at most `accuracy`, relatively."""
+def find_root(
+    goal: Goal, p: Projection, accuracy: float, max_steps: int | None = None, tolerance: float = 0.0
+) -> Root:
+    """Move λ from `p` until the goal is missed by at most `accuracy`, relatively.
+
+    A last step of δλ is left to the caller, to be taken along dy/dλ. That changes the relative
+    gradient by at most δ², which must be negligible beside `tolerance`.
+    """
+    short = sqrt(min(max(1e-3 * tolerance, ulp(1.0)), 1e-10))
     low, high = goal.least, 2 * goal.most
     limit = ENOUGH_STEPS if max_steps is None else max_steps
     for steps in range(limit + 1):
@@ -29,7 +35,7 @@ def find_root(goal: Goal, p: Projection, accuracy: float, max_steps: int | None 
         low, high = (lam, high) if excess > 0 else (low, lam)
         curvature = p.curvature(p.solution()) if p.square else 0.0
         trial = goal.newton(p, curvature) if curvature else low
-        if curvature and abs(trial - lam) <= SHORT_STEP * lam:
+        if curvature and abs(trial - lam) <= short * lam:
             return Root(p, trial - lam, steps, True)
         if high - low <= EXACT * high:
             return Root(p, 0.0, steps, True)

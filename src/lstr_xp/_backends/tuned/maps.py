@@ -72,4 +72,4 @@ def fused_map(matrix: Any, vectors: TunedVectors) -> FusedMap:
 
 
 def _packed(array: Array) -> Array:
-    return frozen(np.require(array, requirements="CA"))
+    return frozen(np.require(array, requirements=["C", "A"]))

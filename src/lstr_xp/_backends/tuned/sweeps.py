@@ -66,7 +66,7 @@ def by_panels(
     part: int, start: int, stop: int, columns: Array, height: int, v: Array, u: Array, c: float,
     gain: float, shares: Array,
 ) -> float:  # fmt: skip
-    """A dense matrix with contiguous columns, in panels of rows that stay in cache for both uses."""
+    """A dense matrix with contiguous columns, in panels of rows that stay in cache."""
     w, square, zero, n = shares[part], 0.0, u.dtype.type(0), len(v)
     w[:] = 0
     for top in range(start, stop, height):
@@ -92,29 +92,39 @@ def by_panels(
     return square
 
 
-@as_written
+@reordered
 def by_sparse_rows(
     part: int, start: int, stop: int, values: Array, indices: Array, pointers: Array, v: Array,
     u: Array, c: float, gain: float, shares: Array,
 ) -> float:  # fmt: skip
-    """A CSR matrix. Its indices are unsigned, so that no access tests for a negative one."""
+    """A CSR matrix. One loop multiplies a row by v and adds the row before it to w.
+
+    Their cache misses then overlap. Indices are unsigned, so no access tests for a negative one.
+    """
     w, square, zero = shares[part], 0.0, shares.dtype.type(0)
     w[:] = 0
+    one, two = np.uint64(1), np.uint64(2)
+    p = p_end = np.uint64(0)  # the entries of the row before, which has this weight
+    weight = zero
     for i in range(start, stop):
-        row, where = values[pointers[i] : pointers[i + 1]], indices[pointers[i] : pointers[i + 1]]
-        quads = len(row) // 4
-        s0 = s1 = s2 = s3 = zero
-        for q in range(quads):
-            s0 += row[4 * q] * v[where[4 * q]]
-            s1 += row[4 * q + 1] * v[where[4 * q + 1]]
-            s2 += row[4 * q + 2] * v[where[4 * q + 2]]
-            s3 += row[4 * q + 3] * v[where[4 * q + 3]]
-        for j in range(4 * quads, len(row)):
-            s0 += row[j] * v[where[j]]
-        square += _update(u, i, (s0 + s1) + (s2 + s3), c, gain)
-        weight = u[i]
-        for j in range(len(row)):
-            w[where[j]] += np.conj(row[j]) * weight
+        j, j_end = np.uint64(pointers[i]), np.uint64(pointers[i + 1])
+        s0 = s1 = zero
+        while j + two <= j_end and p + two <= p_end:
+            s0 += values[j] * v[indices[j]]
+            s1 += values[j + one] * v[indices[j + one]]
+            w[indices[p]] += np.conj(values[p]) * weight
+            w[indices[p + one]] += np.conj(values[p + one]) * weight
+            j, p = j + two, p + two
+        while j < j_end:
+            s0 += values[j] * v[indices[j]]
+            j += one
+        while p < p_end:
+            w[indices[p]] += np.conj(values[p]) * weight
+            p += one
+        square += _update(u, i, s0 + s1, c, gain)
+        p, p_end, weight = np.uint64(pointers[i]), j_end, u[i]
+    for k in range(p, p_end):
+        w[indices[k]] += np.conj(values[k]) * weight
     return square
 
 
