@@ -1,7 +1,7 @@
 """Least squares in a trust region: min ‖Ax − b‖ subject to ‖x‖ ≤ Δ, on any array library."""
 
 from ._batch import BatchResult, solve_batch
-from ._iteration.settings import Iteration
+from ._iteration.history import Iteration
 from ._operators.operator import Operator
 from ._result import ConvergenceWarning, Result
 from ._solve import solve

@@ -9,7 +9,8 @@ import numpy as np
 
 from ._backends.vectors import Precision
 from ._basis.plan import BUDGET, Plan, plan_basis
-from ._iteration.settings import Iteration, Settings
+from ._iteration.history import Iteration
+from ._iteration.settings import Settings
 from ._typing import Array
 
 

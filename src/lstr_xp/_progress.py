@@ -6,7 +6,8 @@ from contextlib import contextmanager
 from math import log
 from time import monotonic
 
-from ._iteration.settings import Iteration, Settings
+from ._iteration.history import Iteration
+from ._iteration.settings import Settings
 
 WIDTH = 24
 PERIOD = 0.1  # seconds between two drawings

@@ -23,6 +23,10 @@ def select(b: Any, matrix: Any, threads: int | None) -> tuple[Backend, Array]:
         from .cupy import CupyBackend
 
         backend = CupyBackend(b, threads)
+    elif compat.is_jax_array(b):
+        from .jax import JaxBackend
+
+        backend = JaxBackend(b, threads)
     else:
         backend = Backend(b, threads)
     return backend, backend.accept("b", b)

@@ -6,6 +6,7 @@ from math import hypot
 
 import numpy as np
 
+from .._backends.maps import Product
 from .._backends.vectors import Vectors
 from .._operators.golub_kahan import GolubKahan
 from .._operators.requests import Steps
@@ -15,7 +16,7 @@ from .._subproblem.search import Point, Search
 from .._typing import Array, HostArray
 from .plan import LEAST_COMPRESSED, Plan
 from .recurrence import Recurrence
-from .rows import WINDOW, make_rows
+from .rows import WINDOW, Rows, make_rows
 
 
 class Basis:
@@ -30,6 +31,8 @@ class Basis:
         self.rows = make_rows(vectors, n, plan.capacity)
         self.compression: Compression | None = None
         self.orthogonal = plan.orthogonal  # vectors after this many are not reorthogonalised
+        self._twice_from = plan.orthogonal  # and from this one on, twice
+        self._weak = vectors.eps**0.75
         self.holding = True  # the latest vector is among the rows
         self._checkpoint: GolubKahan | None = None  # the process at the last held vector
         self._recurrence: Recurrence | None = None
@@ -69,10 +72,24 @@ class Basis:
             self._recurrence.advance(self.process.v, self.process.nu)
         return self.process.v
 
-    def keep(self, index: int) -> None:
-        """Take in the process's new vector, whose index counts from 0."""
+    def keep(self, matrix: Bidiagonal) -> None:
+        """Take in the process's new vector, vₖ₊₁, and choose how to orthogonalise the next."""
         if self.holding:
-            self.rows.push(self.process.v, self.process.nu, index + 1 < self.orthogonal)
+            k = matrix.k
+            if k and k < self._twice_from and k + 1 < self.orthogonal:
+                # The part of v to be removed is about eps‖A‖²/αβ of the rest. Where that nears 1,
+                # one pass leaves too much of it; if it was far more, orthogonality is gone.
+                coupling, eps = matrix.columns[-1][2] / matrix.norm / matrix.norm, self.vectors.eps
+                if coupling < self._weak:
+                    self._twice_from = k
+                    self.orthogonal = k + 1 if coupling < eps**1.5 else self.orthogonal
+            self.rows.push(self.process.v, self.process.nu, k + 1 < self.orthogonal)
+
+    def orthogonalizer(self, rows: Rows, k: int) -> Product | None:
+        """What makes the vector after vₖ₊₁ orthogonal to the rows, if it is to be."""
+        if k + 1 >= self.orthogonal:
+            return None
+        return rows.orthogonalize if k < self._twice_from else rows.orthogonalize_twice
 
     def express(self, point: Point, allowed: float) -> list[Array] | None:
         """The point's unit vectors, or None if they need a second pass.
@@ -111,7 +128,7 @@ class Basis:
             if j > first:
                 if replay and j < self.orthogonal:
                     replay.push(process.v, process.nu, orthogonal=True)
-                    yield from process.step(replay.slot(), replay.orthogonalize)
+                    yield from process.step(replay.slot(), self.orthogonalizer(replay, j - 1))
                 else:
                     yield from process.step(process.v, None)
             if not (process.nu > 0 and process.mu > 0):  # the products did not repeat

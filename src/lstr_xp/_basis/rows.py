@@ -35,6 +35,9 @@ class Rows:
             v = self.vectors.project_out(block, self.vectors.from_host(padded[0]), v)
         return v
 
+    def orthogonalize_twice(self, v: Array) -> Array:
+        return self.orthogonalize(self.orthogonalize(v))
+
     def combine(self, coefficients: HostArray) -> list[Array]:
         """New vectors: each row of coefficients times the first rows, normalised."""
         coefficients = coefficients / self.norms[: coefficients.shape[1]]

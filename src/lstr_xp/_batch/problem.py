@@ -32,7 +32,9 @@ class BatchProblem:
             b, dtype = (self._operator if self.matrix_free else self._matrix)(A, b)
             self.shape = b.shape[1], prod(self.x_shape[1:])
             self.vectors = self.backend.vectors(precision_of(dtype), max(self.shape))
-            self.any_rows &= isinstance(self.vectors, InPlaceVectors)  # others compile each shape
+            # Immutable libraries compile each new shape. And a product rounds differently in
+            # another shape, which a second pass cannot bear: a small window makes one likely.
+            self.any_rows &= isinstance(self.vectors, InPlaceVectors) and "max_vectors" not in given
             self.region = Region(given, self.backend, self.vectors, self.x_shape, (self.size,))
             if self.region.center is not None:
                 b = b - self.forward(self.region.center)

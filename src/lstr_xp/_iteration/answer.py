@@ -113,7 +113,7 @@ class Auditor:
     def judge(self, answer: Answer) -> Steps[None]:
         """Fill in the answer's outcome, or send its search back for more iterations."""
         may_retry = answer.retries < RETRIES
-        drifted = answer.gradient > 3 * answer.search.rules.tolerance + answer.rounding()
+        drifted = answer.gradient > 3 * (answer.search.rules.tolerance + answer.rounding())
         retry = may_retry and drifted and answer.status is Status.CONVERGED and answer.norm > 0
         if not retry:
             if answer.norm and not self._vouches_for(answer):

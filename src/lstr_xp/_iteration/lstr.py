@@ -76,13 +76,13 @@ class Lstr:
                     return Status.TIME_LIMIT
                 # βₖ₊₁uₖ₊₁ = Avₖ − αₖuₖ and αₖ₊₁vₖ₊₁ = Aᴴuₖ₊₁ − βₖ₊₁vₖ
                 out = basis.next_slot(matrix, searches)
-                against = basis.rows.orthogonalize if k + 1 < basis.orthogonal else None
+                against = basis.orthogonalizer(basis.rows, k)
                 beta, alpha = yield from (process.step if k else self._first_step)(out, against)
                 outcome.steps += 1
                 if not matrix.append(beta / a, alpha / a):
                     self._fault = Status.NOT_FINITE
                     return self._fault
-                basis.keep(k + 1)
+                basis.keep(matrix)
             # yₖ minimises ‖Bₖy − β₁e₁‖ inside the region, or on its boundary once that is crossed.
             search.advance()
             if callback and history and callback(history[-1]):
@@ -129,10 +129,10 @@ class Lstr:
         process = GolubKahan(self._vectors)
         self._basis = Basis(self._vectors, self._n, self._plan, process)
         yield from process.start(self._basis.first_slot())
-        self._basis.keep(0)
         finite = isfinite(process.nu) and isfinite(process.alpha)
         self._fault = None if finite else Status.NOT_FINITE
         self._matrix = Bidiagonal(process.alpha)
+        self._basis.keep(self._matrix)
         self._units = Units(process.mu / self._unit, (process.alpha or 1.0) if finite else 1.0)
         self._auditor = Auditor(self._vectors, self._n, process.mu)
 

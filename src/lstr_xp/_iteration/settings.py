@@ -7,8 +7,6 @@ from .._status import Status
 from .._typing import Array
 from .history import History, Iteration
 
-__all__ = ["Iteration", "Outcome", "Settings"]
-
 
 @dataclass(slots=True)
 class Settings:

@@ -105,6 +105,8 @@ class Search:
 
     def residual(self) -> float:
         """‖r‖ by the recurrences."""
+        if self.crossing and isinstance(self.goal, Noise):
+            return self.goal.noise
         p, radius = self.projection, self.radius if self.crossing else None
         return estimated_norms(p.multiplier, p.square, p.damped, radius)[1]
 

@@ -1,0 +1,7 @@
+"""JAX arrays, eager."""
+
+from .backend import Backend
+
+
+class JaxBackend(Backend):
+    """The portable kernels that write to no array."""

@@ -1,0 +1,223 @@
+"""Seeded random problems, and DESIGN's promises about each. A seed is the whole case.
+
+`python -m tests.properties COUNT [FIRST]` runs many, and prints the seeds that fail.
+"""
+
+import sys
+import warnings
+from collections import Counter
+from contextlib import ExitStack
+from importlib.util import find_spec
+from unittest import mock
+
+import numpy as np
+
+from lstr_xp import ConvergenceWarning, Operator, Solver, Status, solve, solve_batch
+
+from .backends import BACKENDS
+from .oracle import Oracle, assert_promises, norm, widened
+
+# A failure is honest, but on exact products only these have a cause that the case can give.
+LIMITS = {Status.MAX_ITER, Status.MAX_BOUNDARY_ITER, Status.PRECISION_LIMIT}
+
+
+def pick(rng, *choices):
+    return choices[rng.integers(len(choices))]
+
+
+def gaussian(rng, dtype, *shape):
+    return rng.standard_normal(shape) + (
+        1j * rng.standard_normal(shape) if dtype.kind == "c" else 0
+    )
+
+
+def matrix(rng, dtype):
+    """A of norm about 1, and a basis of its range."""
+    m, n = (int(np.exp(rng.uniform(0, np.log(70)))) for _ in "mn")
+    if rng.random() < 0.5:
+        m, n = rng.integers(15, 70, 2)
+    rank = min(m, n) if rng.random() < 0.7 else rng.integers(1, min(m, n) + 1)
+    cond = 10 ** rng.uniform(0, pick(rng, 2, 4, 12))
+    values = pick(
+        rng,
+        np.geomspace(1, 1 / cond, rank),
+        np.linspace(1, 1 / cond, rank),
+        np.r_[1, rng.choice(np.geomspace(1, 1 / cond, 3), rank - 1)],
+    )
+    left, right = (np.linalg.qr(gaussian(rng, dtype, size, rank))[0] for size in (m, n))
+    if rng.random() < 0.1:  # diagonal, with zero rows or columns and exact breakdowns
+        left, right = np.eye(m, rank), np.eye(n, rank)
+    return (left * values) @ right.conj().T, left
+
+
+def right_hand_side(rng, A, left, dtype):
+    noise, image = gaussian(rng, dtype, len(A)), A @ gaussian(rng, dtype, A.shape[1])
+    outside = noise - left @ (left.conj().T @ noise)
+    small = 10 ** rng.uniform(-14, 0)
+    return pick(
+        rng, noise, noise, image, image + small * noise, outside + small * image, left[:, -1]
+    )
+
+
+def options(rng, eps):
+    chosen = {
+        "max_vectors": pick(rng, None, None, 0, 1, 5, 12, 16, 32),
+        "reorthogonalize": pick(rng, None, None, False, True),
+        "rtol": pick(rng, None, None, None, 1e-2, eps ** rng.uniform(0.2, 1), 0.0),
+        "max_iter": pick(rng, 600, 600, 600, int(rng.integers(40))),
+    }
+    if chosen["max_vectors"] == 0:
+        chosen["reorthogonalize"] = None
+    return chosen | pick(
+        rng, {}, {}, {}, {}, {}, {"steihaug_toint": True},
+        {"fraction_opt": pick(rng, 0.5, 0.9, 0.999)}, {"max_boundary_iter": int(rng.integers(9))},
+        {"min_iter": min(chosen["max_iter"], int(rng.integers(90)))},
+    )  # fmt: skip
+
+
+class Case:
+    """A problem of order 1 for the oracle, and the same in other units for the solver."""
+
+    def __init__(self, seed, backends):
+        rng = self.rng = np.random.default_rng(seed)
+        self.backend = pick(rng, *backends)
+        self.dtype = dtype = np.dtype(pick(rng, *self.backend.dtypes))
+        self.eps = float(np.finfo(dtype).eps)
+        A, left = matrix(rng, dtype)
+        self.A, self.b = A.astype(dtype), right_hand_side(rng, A, left, dtype).astype(dtype)
+        self.oracle, self.options = Oracle(self.A, self.b), options(rng, self.eps)
+        # Powers of two, so that the solver's problem is exactly the oracle's.
+        reach = pick(rng, 0, 8, np.finfo(dtype).maxexp // 3)
+        self.a_unit, self.b_unit = (2.0 ** int(e) for e in rng.integers(-reach, reach + 1, 2))
+        self.x_unit = self.b_unit / self.a_unit
+        self.form = pick(rng, "dense", "dense", "fortran", "operator", "csr", "csc")
+        self.tuned = rng.random() < 0.15 and find_spec("numba")
+
+    def operands(self):
+        backend, A = self.backend, self.A * self.a_unit
+        b = backend.asarray(self.b * self.b_unit)
+        if self.form in backend.sparse_formats and find_spec("scipy"):
+            return backend.sparse(A, self.form), b
+        dense = backend.asarray(A.T.copy()).T if self.form == "fortran" else backend.asarray(A)
+        adjoint = backend.asarray(A.conj().T)
+        free = Operator(lambda x: dense @ x, lambda y: adjoint @ y)
+        return free if self.form == "operator" else dense, b
+
+    def radius(self):
+        rng, free = self.rng, norm(self.oracle.tikhonov(0.0)) or 1.0
+        near = 1 + pick(rng, -1, 1) * 10 ** rng.uniform(-12, -1)
+        small, anywhere = 10 ** rng.uniform(-8, 0), rng.uniform(0.01, 1.5)
+        return pick(
+            rng, np.inf, free * near, free * small, free * anywhere, 10 ** rng.uniform(-2, 2)
+        )
+
+    def run(self):
+        """Solve through one of the front ends, check every result, and return the statuses."""
+        (A, b), rng, unit = self.operands(), self.rng, self.x_unit
+        radii = [self.radius() for _ in range(3)]
+        front = pick(rng, *["solve"] * 5, "again", "path", "noise", "tikhonov", "batch")
+        if front == "batch" and self.form != "operator":
+            rows, given = self.backend.xp.stack([b] * 3), [radius * unit for radius in radii]
+            results = solve_batch(A, rows, given, **self.options)
+        elif front in ("solve", "batch"):
+            results = [solve(A, b, radii[0] * unit, **self.options)]
+        else:
+            solver = Solver(A, b, **self.options)
+            if front == "path":
+                results = solver.path([radius * unit for radius in radii])
+            elif front == "again":
+                results = [solver.solve(radius * unit) for radius in radii]
+            else:
+                check = self.discrepancy if front == "noise" else self.tikhonov
+                first = self.check(solver.solve(radii[0] * unit), radii[0])
+                return [first, check(solver), check(solver)]
+        return [self.check(result, radius) for result, radius in zip(results, radii, strict=False)]
+
+    def discrepancy(self, solver):
+        size, least = norm(self.b), self.oracle.residual(self.oracle.tikhonov(0.0))
+        noise = pick(self.rng, 1.1 * size, least / 2, least + size * 10 ** self.rng.uniform(-6, 0))
+        result = solver.discrepancy(noise * self.b_unit)
+        x = self.vector(result)
+        if noise >= size * (1 + 8 * self.eps):
+            assert result.success
+            assert not x.any()
+        if result.multiplier == np.inf:
+            return result.status
+        slack = 20 * self.eps * (norm(x) + size)
+        if result.success:
+            uncertain = 20 * self.tolerance() * norm(x)
+            assert self.oracle.residual(x) <= (noise**2 + uncertain) ** 0.5 + slack
+            if result.multiplier:
+                assert (self.oracle.residual(x) + slack) ** 2 >= noise**2 - uncertain
+        elif result.status is Status.NOISE_TOO_SMALL:
+            # A better fit exists only by way of singular values that rounding can hide.
+            robust = self.oracle.tikhonov(10 * self.eps)
+            assert self.oracle.residual(robust) >= noise * (1 - 1e-3) - slack
+            return result.status
+        return self.check(result, np.inf)
+
+    def tikhonov(self, solver):
+        multiplier = 10 ** self.rng.uniform(-9, 3)
+        result = solver.tikhonov(multiplier * self.a_unit**2)
+        assert abs(result.multiplier / self.a_unit**2 - multiplier) <= 1e-14 * multiplier
+        return self.check(result, np.inf)
+
+    def tolerance(self):
+        rtol = self.options["rtol"]
+        rtol = (1e-6 if self.eps > 1e-10 else self.eps**0.5) if rtol is None else rtol
+        return rtol * norm(widened(self.A).conj().T @ self.b)
+
+    def vector(self, result):
+        return self.backend.result(result.x, self.dtype) * (1 / self.x_unit)
+
+    def check(self, result, radius):
+        x, oracle, size = self.vector(result), self.oracle, norm(self.b)
+        plain = mock.NonCallableMock(status=result.status)
+        plain.multiplier = result.multiplier / self.a_unit / self.a_unit
+        assert_promises(plain, x, self.A, self.b, radius, self.options["rtol"])
+        assert result.success or result.status in LIMITS, result.status
+        rounding = 20 * self.eps * (norm(x) + size)
+        residual = oracle.residual(x)
+        assert abs(result.x_norm / self.x_unit - norm(x)) <= 20 * self.eps * norm(x)
+        uncertain = 20 * self.tolerance() * norm(x) * (result.status is Status.CONVERGED)
+        reported = result.residual_norm / self.b_unit
+        assert abs(reported - residual) <= rounding or abs(reported**2 - residual**2) <= uncertain
+        if result.status is Status.STEIHAUG_TOINT:
+            assert norm(x) >= radius * (1 - 20 * self.eps)
+        if result.status is Status.FRACTION_OPT:
+            best = size - oracle.residual(oracle.solve(radius)[0])
+            assert size - residual >= self.options["fraction_opt"] * best - 2 * rounding
+        return result.status
+
+
+def run_case(seed, backends):
+    case = Case(seed, backends)
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        if case.tuned:
+            for name in ("numpy.TUNED_ENTRIES", "numpy.TUNED_LENGTH"):
+                stack.enter_context(mock.patch(f"lstr_xp._backends.{name}", 1))
+            stack.enter_context(mock.patch("lstr_xp._backends.pool.GRAIN", 400))
+        return case.run()
+
+
+def main(count, first=0):
+    backends = [BACKENDS[name]() for name in ["numpy"] * 8 + ["torch"] * 2 + ["strict"]]
+    statuses, failures = Counter(), 0
+    for seed in range(first, first + count):
+        try:
+            statuses.update(status.name for status in run_case(seed, backends))
+        except Exception as error:
+            failures, frame = failures + 1, error.__traceback__
+            while frame.tb_next:
+                frame = frame.tb_next
+            place = f"{frame.tb_frame.f_code.co_name}:{frame.tb_lineno}"
+            print(f"seed {seed}: {error!r} in {place}", flush=True)
+    print(dict(statuses.most_common()))
+    print(f"{count - failures} passed, {failures} failed")
+    return bool(failures)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
