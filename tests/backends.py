@@ -67,14 +67,57 @@ class Torch(Backend):
         return x.detach().cpu().resolve_conj().numpy()
 
     def _convert(self, array):
-        return self.torch.from_numpy(array).to(self.device)
+        return self._place(self.torch.from_numpy(array))
 
     def _sparse(self, matrix, form):
         layout = getattr(self.torch, f"sparse_{form}")
         blocks = {"blocksize": (1, 1)} if form == "bsr" else {}
-        return (
-            self.torch.from_numpy(matrix.copy()).to_sparse(layout=layout, **blocks).to(self.device)
-        )
+        return self._place(self.torch.from_numpy(matrix.copy()).to_sparse(layout=layout, **blocks))
+
+    def _place(self, tensor):
+        return tensor.to(self.device)
+
+
+class Device(Torch):
+    """PyTorch on a device that is not the CPU, so that a solve takes the path of a GPU."""
+
+    def __init__(self, index=0):
+        pytest.importorskip("torch", minversion="2.13", reason="needs devices written in Python")
+        from . import host_device
+
+        super().__init__(f"{host_device.DOUBLE.type}:{index}")
+        self._move = host_device.move
+
+    def _place(self, tensor):
+        return self._move(tensor, self.device)
+
+
+class SingleDevice(Device):
+    """The same within the limits of Apple's MPS."""
+
+    dtypes = ("float32", "complex64")
+    sparse_formats = ("coo",)
+
+    def __init__(self):
+        super().__init__(1)
+
+
+class Jax(Backend):
+    """JAX with 64-bit types, on the first device of its default platform."""
+
+    sparse_formats = ()
+
+    def __init__(self):
+        self.jax = pytest.importorskip("jax")
+        self.jax.config.update("jax_enable_x64", True)
+        self.jax.config.update("jax_disable_most_optimizations", True)  # it compiles much sooner
+        self.xp, self.device = self.jax.numpy, self.jax.devices()[0]
+
+    def to_numpy(self, x):
+        return np.array(x)
+
+    def _convert(self, array):
+        return self.jax.device_put(array, self.device)
 
 
 class Strict(Backend):
@@ -90,4 +133,11 @@ class Strict(Backend):
         return np.asarray(x.to_device(self.xp.Device("CPU_DEVICE")))
 
 
-BACKENDS = {"numpy": Backend, "torch": Torch, "strict": Strict}
+BACKENDS = {
+    "numpy": Backend,
+    "torch": Torch,
+    "strict": Strict,
+    "device": Device,
+    "device32": SingleDevice,
+    "jax": Jax,
+}
