@@ -2,6 +2,7 @@
 
 from typing import Any, Unpack
 
+from ._autograd import tape_for
 from ._options import Options, positive
 from ._result import Result
 from ._solver import Session, reported
@@ -52,7 +53,9 @@ def solve(A: Any, b: Any, radius: float, **options: Unpack[Options]) -> Result:
     Returns
     -------
     Result
-        `x` is always feasible. Without success there is also a `ConvergenceWarning`.
+        `x` is always feasible. Without success there is also a `ConvergenceWarning`. In PyTorch,
+        `x` carries the gradient for A (or the tensors that its products use), b, `radius`, `scale`
+        and `center`.
 
     Examples
     --------
@@ -60,5 +63,6 @@ def solve(A: Any, b: Any, radius: float, **options: Unpack[Options]) -> Result:
     >>> result.x.round(6), round(result.multiplier, 6)
     (array([0.6, 0.8]), 16.0)
     """
-    goal = Radius(positive("radius", radius))
-    return reported(Session(A, b, options, keep=False).run([goal])[0])
+    tape, goals = tape_for(A, b, options), [Radius(positive("radius", radius))]
+    results = Session(tape.A, b, options, keep=False).run(goals)
+    return reported(tape.attach(results, goals, [radius])[0])

@@ -1,11 +1,12 @@
 """`Solver`: one Krylov space for many radii, noise levels or multipliers."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from threading import Lock
 from typing import Any, Unpack
 
 from . import _options, _progress
+from ._autograd import tape_for
 from ._iteration.lstr import Lstr
 from ._options import Options
 from ._problem import Problem
@@ -59,22 +60,26 @@ class Solver:
     While the whole basis is held, a call costs only the iterations that no earlier call made.
     Once the basis has been compressed for one answer, another answer takes a new pass, so give
     `path` all its radii at once. After an exception or an interruption the solver starts afresh.
-    `steihaug_toint` and `fraction_opt` apply to `solve` and `path`.
+    `steihaug_toint` and `fraction_opt` apply to `solve` and `path`. In PyTorch every method's x
+    carries gradients as that of `lstr_xp.solve` does, also for `noise_norm` and `multiplier`.
     """
 
     def __init__(self, A: Any, b: Any, **options: Unpack[Options]) -> None:
-        self._session = Session(A, b, options, keep=True)
+        self._tape = tape_for(A, b, options, keep=True)
+        self._session = Session(self._tape.A, b, options, keep=True)
         self._busy = Lock()
 
     def solve(self, radius: float) -> Result:
         """Minimise ‖Ax − b‖ subject to ‖x‖ ≤ radius."""
-        return self._run([Radius(_options.positive("radius", radius))])[0]
+        return self._run([Radius(_options.positive("radius", radius))], [radius])[0]
 
     def path(self, radii: Iterable[float]) -> list[Result]:
         """`solve` for each radius, in the order given, at about the cost of the largest."""
-        values = _options.positives("radii", radii)
+        radii = list(radii) if isinstance(radii, Iterator) else radii
+        values, given = _options.positives("radii", radii), list(radii)
         order = sorted(range(len(values)), key=values.__getitem__)
-        results = self._run([Radius(values[i]) for i in order]) if order else []
+        goals = [Radius(values[i]) for i in order]
+        results = self._run(goals, [given[i] for i in order]) if order else []
         return [result for _, result in sorted(zip(order, results, strict=True))]
 
     def discrepancy(self, noise_norm: float) -> Result:
@@ -83,17 +88,19 @@ class Solver:
         If ‖b‖ ≤ noise_norm, x is zero and the multiplier is infinite. If no x fits that well, the
         status is `Status.NOISE_TOO_SMALL`.
         """
-        return self._run([Noise(_options.nonnegative("noise_norm", noise_norm))])[0]
+        return self._run([Noise(_options.nonnegative("noise_norm", noise_norm))], [noise_norm])[0]
 
     def tikhonov(self, multiplier: float) -> Result:
         """Minimise ‖Ax − b‖² + multiplier ‖x‖²."""
-        return self._run([Multiplier(_options.nonnegative("multiplier", multiplier))])[0]
+        goal = Multiplier(_options.nonnegative("multiplier", multiplier))
+        return self._run([goal], [multiplier])[0]
 
-    def _run(self, goals: Sequence[Goal]) -> list[Result]:
+    def _run(self, goals: Sequence[Goal], values: Sequence[Any]) -> list[Result]:
         if not self._busy.acquire(blocking=False):
             raise RuntimeError("this Solver is already running; use one for each thread or nesting")
         try:
-            results = self._session.run(goals)
+            self._tape.begin()
+            results = self._tape.attach(self._session.run(goals), goals, values)
         finally:
             self._busy.release()
         return [reported(result) for result in results]

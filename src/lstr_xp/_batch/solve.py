@@ -5,6 +5,7 @@ from math import nan
 from typing import Any, Unpack
 
 from .. import _options
+from .._autograd import tape_for
 from .._iteration.lstr import Lstr
 from .._iteration.settings import Outcome
 from .._options import Options
@@ -38,9 +39,12 @@ def solve_batch(A: Any, b: Any, radius: Any, **options: Unpack[Options]) -> Batc
     -------
     BatchResult
         Items converge and fail independently: one whose b is not finite gets
-        `Status.NOT_FINITE`. There is one `ConvergenceWarning` if any item has no success.
+        `Status.NOT_FINITE`. There is one `ConvergenceWarning` if any item has no success. In
+        PyTorch, `x` carries gradients as that of `solve` does.
     """
-    result = run_batch(A, b, radius, options)
+    tape = tape_for(A, b, options)
+    result = run_batch(tape.A, b, radius, options)
+    result = replace(result, x=tape.attach_batch(result.x, result._items, radius))
     if failed := [i for i, success in enumerate(result.success) if not success]:
         first = f"Item {failed[0]}: {result.message[failed[0]]}"
         warn(f"No success for {len(failed)} of {len(result)} items. {first}")
@@ -48,7 +52,7 @@ def solve_batch(A: Any, b: Any, radius: Any, **options: Unpack[Options]) -> Batc
 
 
 def run_batch(A: Any, b: Any, radius: Any, options: Options) -> BatchResult:
-    """`solve_batch` without its warning."""
+    """`solve_batch` without its warning and its gradient."""
     given = _options.checked(options)
     problem = BatchProblem(A, b, given)
     size, vectors, backend = problem.size, problem.vectors, problem.backend

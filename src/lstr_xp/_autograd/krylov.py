@@ -1,0 +1,103 @@
+"""The linear systems of a gradient, posed as least-squares problems for the LSTR iteration."""
+
+from collections.abc import Iterable
+from math import inf
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from .._backends.backend import dtype_name
+from .._backends.vectors import precision_of
+from .._batch.solve import run_batch
+from .._operators.operator import Operator
+from .._options import Options, default_rtol
+from .._result import Result, warn
+from .._solver import Session
+from .._status import Status
+from .._subproblem.goals import Radius
+from .products import RowMap
+from .rows import norms, only, ratio
+
+INHERITED = ("rtol", "max_iter", "time_limit", "max_vectors", "reorthogonalize", "threads")
+
+
+def tolerance(given: Any, like: Tensor) -> float:
+    """The relative accuracy that the caller asked for, or can have."""
+    precision = precision_of(dtype_name(like.dtype))
+    rtol = given.get("rtol")
+    return max(default_rtol(precision) if rtol is None else float(rtol), precision.eps)
+
+
+class Damped:
+    """Systems with H = MᴴM + λI = KᴴK, where K is M above √λ I and ‖K‖ is near 1."""
+
+    def __init__(self, M: RowMap, root: Tensor, given: dict[str, Any]) -> None:
+        """`root` is √λ."""
+        self.M, self._root = M, root
+        self.K = M.damped(root) if root.any() else M
+        self._options = {name: given[name] for name in INHERITED if name in given}
+        self._negligible = min(100 * tolerance(given, root), 1e-4)
+        # Products with H⁻¹h lose eps/λ to its part in the null space of M.
+        self.faint = root < torch.finfo(root.dtype).eps ** 0.25
+
+    def fit(self, f: Tensor) -> Tensor:
+        """H⁺Mᴴf, the damped least-squares solution."""
+        return self._least_squares(self.K, self._padded(f))
+
+    def invert(
+        self, h: Tensor, image_only: bool = False, image: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """(Mp, p, h − Hp) for p = H⁺h; the last is None if negligible.
+
+        p = K⁺f for any f with Kᴴf = h. (0, h/√λ) is one, but a faint λ needs the shortest, Kp.
+        `image` is Mp, if that is known for λ = 0. With `image_only`, p may be incomplete.
+        """
+        faint, m, leftover = self.faint, self.M.shape[0], None
+        shortest = self.M.like.new_zeros((len(h), self.K.shape[0]))
+        if faint.any():
+            if image is None or only(faint, self._root).any():
+                shortest = self._least_squares(self.K.H, only(faint, h))
+            else:
+                shortest = self._padded(only(faint, image))
+            leftover = h - self.K.adjoint(shortest)
+            matters = faint & (norms(leftover) > self._negligible * norms(h))
+            leftover = only(matters, leftover) if matters.any() else None
+        f = torch.zeros_like(shortest) if image_only else shortest.clone()
+        if faint.all():
+            return shortest[:, :m], self._least_squares(self.K, f), leftover
+        f[:, m:] += only(~faint, h / self._root)
+        p = self._least_squares(self.K, f)
+        return torch.where(faint, shortest[:, :m], self.M.forward(p)), p, leftover
+
+    def _padded(self, f: Tensor) -> Tensor:
+        return torch.cat([f, f.new_zeros((len(f), self.K.shape[0] - f.shape[1]))], dim=1)
+
+    def _least_squares(self, K: RowMap, f: Tensor) -> Tensor:
+        """K⁺f. A row of zeros stays one, whatever K does to it."""
+        sizes, n = norms(f), K.shape[1]
+        live = (sizes != 0)[:, 0].tolist()
+        if not any(live):
+            return f.new_zeros((len(f), n))
+        options = dict(self._options)
+        if 2 * K.cost >= min(K.shape) * n and options.get("max_vectors") != 0:
+            options.setdefault("reorthogonalize", True)  # an `Operator` cannot state its cost
+        A, f = Operator(K.forward, K.adjoint), ratio(f, sizes)
+        if len(f) == 1:
+            results = Session(A, f, cast(Options, options), keep=False).run([Radius(inf)])
+            x = results[0].x
+        else:
+            solved = run_batch(A, f, inf, cast(Options, options))
+            x, results = solved.x, list(solved)
+        _report(result for result, wanted in zip(results, live, strict=True) if wanted)
+        return x * sizes  # type: ignore[no-any-return]
+
+
+def _report(results: Iterable[Result]) -> None:
+    """Raise if a solution is worthless, and warn if one is unfinished."""
+    statuses = {result.status for result in results} - {Status.CONVERGED, Status.PRECISION_LIMIT}
+    for status in (Status.NOT_FINITE, Status.BAD_ADJOINT):
+        if status in statuses:
+            raise RuntimeError(f"A solve for the gradient of x failed. {status.value}")
+    for status in statuses:
+        warn(f"The gradient of x is inaccurate: a solve for it had no success. {status.value}")

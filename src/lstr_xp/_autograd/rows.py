@@ -1,0 +1,40 @@
+"""Vectors as the rows of a matrix, one for each item of a batch; their scalars as columns."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+
+def column(values: Iterable[float], like: Tensor) -> Tensor:
+    return torch.tensor(list(values), dtype=like.real.dtype, device=like.device)[:, None]
+
+
+def dots(x: Tensor, y: Tensor) -> Tensor:
+    """Re xᴴy."""
+    return (x.conj() * y).real.sum(dim=1, keepdim=True)
+
+
+def norms(x: Tensor) -> Tensor:
+    """‖x‖, with no over- or underflow."""
+    peak = x.abs().amax(dim=1, keepdim=True)
+    x = ratio(x, peak)
+    return peak * dots(x, x).sqrt()
+
+
+def ratio(x: Tensor, size: Tensor) -> Tensor:
+    """x / size, and zero where the size is."""
+    if x.is_complex():  # a complex division would square the size
+        return torch.complex(ratio(x.real, size), ratio(x.imag, size))
+    return only(size != 0, x / size)
+
+
+def only(kept: Tensor, x: Tensor) -> Tensor:
+    """x with zeros in the other rows, even if they held NaN."""
+    return torch.where(kept, x, torch.zeros_like(x[:1, :1]))
+
+
+def probe(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Random rows, the same at every call, that leave the caller's generator alone."""
+    generator = torch.Generator().manual_seed(shape[1])
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)

@@ -1,0 +1,28 @@
+"""What the front ends know of gradients."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._result import Result
+from .._subproblem.goals import Goal
+from .._typing import Array
+
+
+class Tape:
+    """Ties a solution to the arguments that it came from. This one, without autograd, is idle."""
+
+    def __init__(self, A: Any) -> None:
+        self.A = A  # what the solve must use in place of the caller's A
+
+    def begin(self) -> None:
+        """Prepare for a further solve."""
+
+    def attach(
+        self, results: list[Result], goals: Sequence[Goal], values: Sequence[Any]
+    ) -> list[Result]:
+        """The results with gradients. `values` are the caller's numbers behind the goals."""
+        return results
+
+    def attach_batch(self, x: Array, items: Sequence[Result], radius: Any) -> Array:
+        """A batch's x with its gradient."""
+        return x

@@ -1,0 +1,158 @@
+"""Decides whether a PyTorch solve needs a gradient, and gathers what that gradient needs."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._operators.operator import is_matrix_free
+from .._options import Options, checked
+from .._result import Result
+from .._subproblem.goals import Goal, Radius
+from .closure import Closure, Watched, differ
+from .function import Implicit, Record
+from .modes import is_recording, refuse_tangents, refuse_transforms
+from .products import operator_products
+from .sensitivity import Sensitivity, Solved
+from .tape import Tape
+
+STALE = "A has changed since this Solver began to use it; make a new Solver for each A"
+
+
+class TorchTape(Tape):
+    """A single solve is treated as a batch of one."""
+
+    def __init__(self, A: Any, b: Tensor, options: Options, keep: bool) -> None:
+        refuse_transforms()
+        self._watched = Watched(A) if is_matrix_free(A) else None
+        super().__init__(self._watched or A)
+        self._A, self._options = A, options
+        vectors = b, options.get("scale"), options.get("center")
+        self._vectors = [_copied(vector) for vector in vectors] if keep else vectors
+        self._version = _version(A)
+        self._first_images: Sequence[Tensor] = ()
+
+    def begin(self) -> None:
+        refuse_transforms()
+        if self._watched:
+            self._watched.begin()
+
+    def attach(
+        self, results: list[Result], goals: Sequence[Goal], values: Sequence[Any]
+    ) -> list[Result]:
+        if not self._is_wanted(values):
+            return results
+        closure = self._closure(results[0].x, False)
+        return [
+            replace(r, x=self._tied(r.x, [r], type(goal), value, closure, False))
+            for r, goal, value in zip(results, goals, values, strict=True)
+        ]
+
+    def attach_batch(self, x: Tensor, items: Sequence[Result], radius: Any) -> Tensor:
+        if not self._is_wanted(radius if isinstance(radius, list | tuple) else [radius]):
+            return x
+        return self._tied(x, items, Radius, radius, self._closure(x, True), True)
+
+    def _is_wanted(self, values: Sequence[Any]) -> bool:
+        tensors = [t for t in (self._A, *self._vectors, *values) if isinstance(t, Tensor)]
+        refuse_tangents(tensors)
+        if not is_recording():
+            return False
+        if any(tensor.requires_grad for tensor in tensors):
+            return True
+        # A `Solver` may answer from products that were all made under `no_grad`.
+        return self._watched is not None and self._watched.has_graph is not False
+
+    def _closure(self, x: Tensor, batched: bool) -> Closure | None:
+        """A as an operator, if it is one. Raises if it is no longer the A of the Krylov space."""
+        if not self._watched:
+            if _version(self._A) != self._version:
+                raise RuntimeError(STALE)
+            return None
+        b = self._vectors[0]
+        assert b is not None
+        closure = Closure(operator_products(self._A, b.shape, x, batched))
+        self._watched.has_graph = closure.has_graph
+        self._first_images = self._first_images or closure.images
+        if differ(self._first_images, closure.images, checked(self._options)):
+            raise RuntimeError(STALE)
+        return closure
+
+    def _tied(
+        self,
+        x: Tensor,
+        items: Sequence[Result],
+        kind: type[Goal],
+        value: Any,
+        closure: Closure | None,
+        batched: bool,
+    ) -> Tensor:
+        """x as a function of the arguments. Autograd itself undoes the casts and broadcasts."""
+        size, real = len(items), x.real.dtype
+        b, scale, center = self._vectors
+        assert b is not None
+        b, rows = b.to(x.dtype).reshape(size, -1), x.reshape(size, -1)
+        scale, center = _spread(scale, x, real, size), _spread(center, x, x.dtype, size)
+        solved = Solved.of(items, kind, checked(self._options), batched)
+        A, duals, terms = self._A, (None, None), [None] * 3
+        if closure:
+            A = None
+            if closure.has_graph:
+                duals, terms = _surrogate(closure, solved, rows, b, scale, center)
+        record = Record(solved, closure and closure.operator, closure and closure.fault)
+        constants = rows, *duals, *(closure.images if closure else ())
+        inputs = _savable(A), _savable(b), _savable(scale), _savable(center)
+        tied: Tensor = Implicit.apply(record, constants, *inputs, _each(value, rows), *terms)
+        return tied.reshape(x.shape).clone()  # the caller may write to x, and the graph needs it
+
+
+def _surrogate(
+    closure: Closure, solved: Solved, x: Tensor, *vectors: Tensor | None
+) -> tuple[Any, list[Any]]:
+    """(r, t), and Ax, Aᴴr and Aᴴt with their graphs: the terms in which A enters the gradient."""
+    products = closure.operator
+    if closure.fault:
+        r = t = torch.zeros_like(closure.images[0])  # they only lead autograd to the error
+    else:
+        with torch.no_grad():
+            point = Sensitivity(products, solved, x, *vectors)
+            r, t = point.duals()
+    return (r, t), [products.forward(x), *(d if d is None else products.adjoint(d) for d in (r, t))]
+
+
+def _spread(value: Any, x: Tensor, dtype: torch.dtype, size: int) -> Tensor | None:
+    """`scale` or `center` as rows like those of x."""
+    if value is None:
+        return None
+    vector = torch.as_tensor(value, dtype=dtype, device=x.device)
+    is_column = x.shape == (*vector.shape, 1)
+    return (vector[..., None] if is_column else vector).expand(x.shape).reshape(size, -1)
+
+
+def _each(value: Any, rows: Tensor) -> Tensor | None:
+    """The radius, noise norm or multiplier as a column. Only its graph is used."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    if not any(isinstance(part, Tensor) and part.requires_grad for part in parts):
+        return None
+    dtype, device = rows.real.dtype, rows.device
+    columns = [torch.as_tensor(part, dtype=dtype, device=device).reshape(-1, 1) for part in parts]
+    return torch.cat(columns).expand(len(rows), 1)
+
+
+def _copied(value: Any) -> Any:
+    """A copy that leads back to the original, whatever the mode is now."""
+    if not isinstance(value, Tensor):
+        return deepcopy(value)
+    with torch.inference_mode(False), torch.enable_grad():
+        return value.clone()
+
+
+def _savable(tensor: Tensor | None) -> Tensor | None:
+    return tensor.clone() if tensor is not None and tensor.is_inference() else tensor
+
+
+def _version(A: Any) -> int | None:
+    return A._version if isinstance(A, Tensor) and not A.is_inference() else None
