@@ -13,7 +13,12 @@ from .numpy import NumpyBackend, as_numpy
 def select(b: Any, matrix: Any, threads: int | None) -> tuple[Backend, Array]:
     """The backend for b, and b as its kernels take it. `matrix` is None for a matrix-free A."""
     backend: Backend
-    if isinstance(b, np.ndarray | np.generic) or not compat.is_array_api_obj(b):
+    plain = isinstance(b, np.ndarray | np.generic) or not compat.is_array_api_obj(b)
+    if compat.is_dask_array(matrix if plain else b):
+        from .dask import dask_backend
+
+        return dask_backend(b, matrix, threads)
+    if plain:
         return NumpyBackend(threads), as_numpy("b", b)
     if compat.is_torch_array(b):
         from .torch import torch_backend

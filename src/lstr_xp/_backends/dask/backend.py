@@ -1,0 +1,103 @@
+"""What a solve needs to know when A or b is a Dask array."""
+
+from functools import partial
+from math import isnan
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from ..._typing import Array
+from ..backend import Backend
+from ..maps import LinearMap, MatrixProducts
+from ..numpy import NumpyBackend, NumpyVectors, as_numpy
+from ..vectors import Precision
+from . import tasks
+from .grid import Grid
+from .implicit import ImplicitMap
+from .scheduler import Scheduler
+
+_NO_BATCH = "solve_batch does not take a Dask A; call solve for each right-hand side"
+
+
+def dask_backend(b: Any, matrix: Any, threads: int | None) -> tuple[Backend, Array]:
+    """As `select`, when at least one of A and b is a Dask array."""
+    if matrix is None:
+        raise TypeError(
+            "b is a Dask array, but A is matrix-free; pass b.compute(), with products that take "
+            "and return NumPy arrays"
+        )
+    if not isinstance(b, da.Array):
+        return GridBackend(threads, lazy=False), as_numpy("b", b)
+    if not isinstance(matrix, da.Array):  # A fits on the client, so b does too
+        backend = ClientBackend(threads, lazy=True)
+        return backend, backend.accept("b", b)
+    backend = GridBackend(threads, lazy=True)
+    meta = np.empty((0,) * b.ndim, b.dtype)
+    copied = _sized("b", b).map_blocks(partial(tasks.dense_copy, "b"), meta=meta)
+    return backend, backend.scheduler.persist(copied)
+
+
+class ClientBackend(NumpyBackend):
+    """The NumPy backend, which also takes Dask arrays that fit on the client."""
+
+    def __init__(self, threads: int | None, lazy: bool) -> None:
+        """If `lazy`, x is to be a Dask array."""
+        super().__init__(threads)
+        self.scheduler, self._lazy = Scheduler(), lazy
+
+    def accept(self, name: str, array: Any) -> Array:
+        if isinstance(array, da.Array):
+            array = self.scheduler.compute(array)
+        return super().accept(name, array)
+
+    def deliver(self, x: Array) -> Array:
+        return da.from_array(x, name=False) if self._lazy else x
+
+    def library(self) -> str:
+        return "dask.array" if self._lazy else "numpy"
+
+
+class GridBackend(ClientBackend):
+    """A is a Dask array."""
+
+    def accept_matrix(self, matrix: Any) -> Any:
+        if matrix.ndim > 2:
+            raise ValueError(f"A must be a matrix, but has shape {matrix.shape}; {_NO_BATCH}")
+        return _sized("A", matrix)
+
+    def cast(self, array: Array, dtype: str) -> Array:
+        return array if array.dtype == dtype else array.astype(dtype)
+
+    def reshape(self, array: Array, shape: tuple[int, ...]) -> Array:
+        return array.reshape(shape)
+
+    def peaks(self, rows: Array) -> list[float]:
+        if not isinstance(rows, da.Array):
+            return super().peaks(rows)
+        sizes = abs(rows)
+        peaks = da.reduction(sizes, tasks.peak, tasks.peak, axis=1, dtype=sizes.dtype)
+        return list(self.scheduler.compute(peaks).tolist())
+
+    def matrix_map(self, matrix: Any, precision: Precision) -> LinearMap:
+        grid = Grid(matrix, precision, self.scheduler, self._lazy)
+        return ImplicitMap(grid, ClientVectors(precision))
+
+    def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
+        raise TypeError(_NO_BATCH)
+
+
+class ClientVectors(NumpyVectors):
+    """The m-vectors that are not on the client never change, so they need no copies."""
+
+    def copy(self, x: Array, out: Array | None = None) -> Array:
+        return super().copy(x, out) if isinstance(x, np.ndarray) else x
+
+
+def _sized(name: str, array: Array) -> Array:
+    if any(isnan(length) for length in array.shape):
+        raise ValueError(
+            f"{name} has chunks of unknown size, and shape {array.shape}; "
+            f"call {name}.compute_chunk_sizes() first"
+        )
+    return array
