@@ -1,0 +1,123 @@
+"""Reverse communication: the driver that passes the iteration's requests on to the caller.
+
+Whatever the caller is handed is a copy, and its replies are only read. So it may update u and v in
+place, reuse them, or let u be its own b.
+"""
+
+from collections.abc import Generator
+from typing import Any, NamedTuple, TypeAlias
+
+from .._backends.maps import Swept
+from .._iteration.lstr import Lstr
+from .._iteration.settings import Outcome
+from .._operators.requests import Start, Steps, Sweep, T
+from .._subproblem.goals import Radius
+from .._typing import Array
+from ._arrays import Arrays
+from ._controls import Controls
+from ._inform import ADJOINT, FORWARD, RESET, RESTART
+from ._printing import Log
+
+
+class Ask(NamedTuple):
+    """A request as the caller sees it. The reply is the pair (u, v)."""
+
+    status: int
+    u: Array
+    v: Array
+
+
+Dialogue: TypeAlias = Generator[Ask, tuple[Any, Any], T]
+
+
+class Driver:
+    """One problem, and the Krylov space that its restarts share."""
+
+    def __init__(self, arrays: Arrays) -> None:
+        self.arrays = arrays
+        self.allocating = ""  # what a failed allocation was for
+        self._lstr: Lstr | None = None
+        self._b: Array | None = None  # from the entry, which spares one request 4
+        self._first: Swept | None = None  # the product that showed the working dtype
+
+    def solve(self, u: Any, radius: float, controls: Controls, log: Log) -> Dialogue[Outcome]:
+        """Begin, or restart if there has been a beginning. u holds b."""
+        arrays, self.allocating = self.arrays, "u"
+        if self._lstr is None:
+            self._first = yield from self._open(arrays.first_b(u))
+            self._lstr = Lstr(arrays.vectors, arrays.shape[1], arrays.unit, controls.plan())
+        else:
+            self._b = arrays.same_b(u, RESTART)
+        del u
+        settings = controls.settings(arrays.shape, arrays.vectors.precision)
+        settings.callback, settings.eager = log.iteration, log.level > 0
+        (outcome,) = yield from self._serve(self._lstr.solve([Radius(radius)], settings))
+        self._b = None
+        return outcome
+
+    def zeros(self, name: str) -> Array:
+        """A new u, v or x."""
+        self.allocating = name
+        return self.arrays.vectors.zeros(self.arrays.shape[name != "u"])
+
+    def _serve(self, steps: Steps[T]) -> Dialogue[T]:
+        reply: Any = None
+        while True:
+            self.allocating = "workspace"
+            try:
+                request = steps.send(reply)
+            except StopIteration as stop:
+                result: T = stop.value
+                return result
+            reply = None  # the last product must not outlive its use
+            if isinstance(request, Sweep):
+                reply = yield from self._sweep(*request)
+            elif isinstance(request, Start):
+                reply = yield from self._start()
+            else:
+                reply = self.arrays.vectors.read(request.scalars)
+            del request
+
+    def _open(self, b: Array) -> Dialogue[Swept]:
+        """The first product. As in `solve`, the dtype of A may widen the working dtype."""
+        arrays = self.arrays
+        w = yield from self._ask(ADJOINT, arrays.vectors.copy(b), self.zeros("v"))
+        arrays.widen("v", w)
+        b = arrays.take("u", b)
+        return b, arrays.take("v", w), arrays.vectors.square(b)
+
+    def _start(self) -> Dialogue[Swept]:
+        first, self._first = self._first, None
+        return first or (yield from self._adjoint((yield from self._fresh_b()), None))
+
+    def _sweep(self, v: Array, u: Array | None, c: float, gain: float) -> Dialogue[Swept]:
+        """gain (Av − cu) is request 2 on the vectors −gain · c · u and gain · v."""
+        if u is None:
+            u = yield from self._fresh_b()
+        scaled, self._b, self.allocating = self.arrays.vectors.scaled, None, "u and v"
+        product = yield from self._ask(FORWARD, scaled(u, -gain * c), scaled(v, gain))
+        return (yield from self._adjoint(self.arrays.take("u", product), u))
+
+    def _adjoint(self, u: Array, out: Array | None) -> Dialogue[Swept]:
+        """Aᴴu is request 3 with v = 0. The caller gets u, and the iteration a copy in `out`."""
+        vectors, self.allocating = self.arrays.vectors, "u"
+        kept = vectors.copy(u, out)
+        w = yield from self._ask(ADJOINT, u, self.zeros("v"))
+        return kept, self.arrays.take("v", w), vectors.square(kept)
+
+    def _fresh_b(self) -> Dialogue[Array]:
+        b, self._b = self._b, None
+        if b is None:
+            u, _ = yield Ask(RESET, self.zeros("u"), self.zeros("v"))
+            self.allocating = "u"
+            b = self.arrays.same_b(u, RESET)
+        return b
+
+    def _ask(self, status: int, u: Array, v: Array) -> Dialogue[Any]:
+        """The vector that the caller has updated."""
+        new_u, new_v = yield Ask(status, u, v)
+        if status == FORWARD:
+            self.arrays.check_unchanged("v", new_v, v)
+            return new_u
+        self.arrays.check_unchanged("u", new_u, u)
+        return new_v
