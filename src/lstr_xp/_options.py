@@ -42,6 +42,8 @@ def real(name: str, value: Any) -> float:
     try:
         if not isinstance(value, str | bytes) and "complex" not in kind and "bool" not in kind:
             return float(value.item() if hasattr(value, "item") else value)
+    except OverflowError:
+        raise ValueError(f"{name} is too large for a float") from None
     except (TypeError, ValueError, RuntimeError):
         pass
     raise TypeError(f"{name} must be a real number, got {value!r}")
@@ -71,9 +73,13 @@ def nonnegative(name: str, value: Any) -> float:
 
 
 def count(name: str, value: Any, least: int = 0) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
+    try:
+        number = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None:
         raise TypeError(f"{name} must be an integer, got {value!r}")
-    if (number := operator.index(value)) < least:
+    if number < least:
         raise ValueError(f"{name} must be at least {least}, got {number}")
     return number
 

@@ -32,7 +32,7 @@ class Result:
         The λ ≥ 0 of Aᴴ(Ax − b) + λx = 0.
     x_norm, residual_norm, gradient_norm : float
         ‖x‖, ‖Ax − b‖ and ‖Aᴴ(Ax − b) + λx‖. With `scale` or `center`, the first and last are in
-        the variable scale ⊙ (x − center).
+        the variable scale ⊙ (x − center), before the sum with `center` is rounded.
     iterations : int
         The dimension of the Krylov space that was searched.
     products : int

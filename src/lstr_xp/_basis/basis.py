@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from copy import copy
-from math import hypot
+from math import hypot, inf, isfinite
+from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.maps import Product
 from .._backends.vectors import Vectors
 from .._operators.golub_kahan import GolubKahan
 from .._operators.requests import Steps
@@ -17,6 +17,13 @@ from .._typing import Array, HostArray
 from .plan import LEAST_COMPRESSED, Plan
 from .recurrence import Recurrence
 from .rows import WINDOW, Rows, make_rows
+
+
+class SecondPass(NamedTuple):
+    lines: list[list[Array]]  # the unit vectors of each point
+    length: int
+    products: int
+    finite: bool
 
 
 class Basis:
@@ -31,8 +38,6 @@ class Basis:
         self.rows = make_rows(vectors, n, plan.capacity)
         self.compression: Compression | None = None
         self.orthogonal = plan.orthogonal  # vectors after this many are not reorthogonalised
-        self._twice_from = plan.orthogonal  # and from this one on, twice
-        self._weak = vectors.eps**0.75
         self.holding = True  # the latest vector is among the rows
         self._checkpoint: GolubKahan | None = None  # the process at the last held vector
         self._recurrence: Recurrence | None = None
@@ -72,24 +77,10 @@ class Basis:
             self._recurrence.advance(self.process.v, self.process.nu)
         return self.process.v
 
-    def keep(self, matrix: Bidiagonal) -> None:
-        """Take in the process's new vector, vₖ₊₁, and choose how to orthogonalise the next."""
+    def keep(self, k: int) -> None:
+        """Take in the process's new vector, vₖ₊₁."""
         if self.holding:
-            k = matrix.k
-            if k and k < self._twice_from and k + 1 < self.orthogonal:
-                # The part of v to be removed is about eps‖A‖²/αβ of the rest. Where that nears 1,
-                # one pass leaves too much of it; if it was far more, orthogonality is gone.
-                coupling, eps = matrix.columns[-1][2] / matrix.norm / matrix.norm, self.vectors.eps
-                if coupling < self._weak:
-                    self._twice_from = k
-                    self.orthogonal = k + 1 if coupling < eps**1.5 else self.orthogonal
             self.rows.push(self.process.v, self.process.nu, k + 1 < self.orthogonal)
-
-    def orthogonalizer(self, rows: Rows, k: int) -> Product | None:
-        """What makes the vector after vₖ₊₁ orthogonal to the rows, if it is to be."""
-        if k + 1 >= self.orthogonal:
-            return None
-        return rows.orthogonalize if k < self._twice_from else rows.orthogonalize_twice
 
     def express(self, point: Point, allowed: float) -> list[Array] | None:
         """The point's unit vectors, or None if they need a second pass.
@@ -108,8 +99,8 @@ class Basis:
             return self.rows.combine(coefficients)
         return self._recurrence.express(point, coefficients) if self._recurrence else None
 
-    def regenerate(self, points: Sequence[Point]) -> Steps[tuple[list[list[Array]], int, int]]:
-        """The points' unit vectors by one second pass, then its iterations and its products."""
+    def regenerate(self, points: Sequence[Point]) -> Steps[SecondPass]:
+        """The unit vectors of all these points, by one second pass."""
         self._recurrence = None
         vectors, tables = self.vectors, [unit_rows(point) for point in points]
         if self._checkpoint:
@@ -128,17 +119,18 @@ class Basis:
             if j > first:
                 if replay and j < self.orthogonal:
                     replay.push(process.v, process.nu, orthogonal=True)
-                    yield from process.step(replay.slot(), self.orthogonalizer(replay, j - 1))
+                    yield from process.step(replay.slot(), replay.orthogonalize)
                 else:
                     yield from process.step(process.v, None)
-            if not (process.nu > 0 and process.mu > 0):  # the products did not repeat
+            if not (0 < process.nu < inf and 0 < process.mu < inf):  # the products did not repeat
                 last = j + 1
                 break
             for totals, table in zip(sums, tables, strict=True):
                 if j < table.shape[1]:
                     for i, share in enumerate(table[:, j].tolist()):
                         totals[i] = vectors.add(totals[i], share / process.nu, process.v)
-        return sums, last - first, 2 * (last - first) - (2 if self._checkpoint else 1)
+        products = 2 * (last - first) - (2 if self._checkpoint else 1)
+        return SecondPass(sums, last - first, products, isfinite(process.nu + process.mu))
 
     def _held_part(self, table: HostArray) -> list[Array]:
         if table.shape[1]:

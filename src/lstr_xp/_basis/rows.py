@@ -7,6 +7,7 @@ from .._typing import Array, HostArray
 
 WINDOW = 128  # most rows in use once they are compressed; the first block has room for them
 FIRST_BLOCK = 2**17  # entries in the first block, at least
+ALIGNMENT = 64  # bytes
 GROUP = 16  # immutable rows in one product: a fixed shape, so nothing is compiled twice
 
 
@@ -34,9 +35,6 @@ class Rows:
             block, padded = self._group(start, weights[None, :])
             v = self.vectors.project_out(block, self.vectors.from_host(padded[0]), v)
         return v
-
-    def orthogonalize_twice(self, v: Array) -> Array:
-        return self.orthogonalize(self.orthogonalize(v))
 
     def combine(self, coefficients: HostArray) -> list[Array]:
         """New vectors: each row of coefficients times the first rows, normalised."""
@@ -83,7 +81,7 @@ class BlockRows(Rows):
         if self._used == self._room:
             count = len(self.norms)
             room = min(count or max(WINDOW, FIRST_BLOCK // self.n), self.capacity - count)
-            block, weights = self.vectors.empty((room, self.n)), self.vectors.empty((room,))
+            block, weights = self._new_block(room), self.vectors.empty((room,))
             if count:
                 self._full.append((self._block, self._weights))
             self._block, self._weights, self._used, self._room = block, weights, 0, room
@@ -116,6 +114,12 @@ class BlockRows(Rows):
         self._used, self._room = rank + 1, first.shape[0]
         self._compressed(rank)
         return last
+
+    def _new_block(self, room: int) -> Array:
+        """MKL and cuBLAS round by alignment, so a second pass needs rows aligned as vectors are."""
+        vectors, n = self.vectors, self.n
+        padding = 0 if vectors.on_host else -n % (ALIGNMENT // vectors.precision.itemsize)
+        return vectors.empty((room, n + padding))[:, :n]
 
     def _blocks(self, count: int) -> list[Array]:
         """Views of the first `count` rows."""

@@ -10,7 +10,7 @@ from .._backends.vectors import Vectors
 from .._operators.golub_kahan import rescued
 from .._operators.requests import Steps, Sweep, read
 from .._status import SUCCESSES, Status
-from .._subproblem.goals import SMALLEST_RADIUS, Noise, Radius, Units
+from .._subproblem.goals import Noise, Radius, Units
 from .._subproblem.search import Search, decrease
 from .._typing import Array
 from .settings import Outcome
@@ -154,18 +154,12 @@ class Auditor:
             self._proven = 0, 0.0, inf
 
     def _deliver(self, answer: Answer, status: Status) -> None:
-        vectors, outcome, units, goal = (
-            self._vectors,
-            answer.outcome,
-            answer.units,
-            answer.search.goal,
+        vectors, outcome, units = self._vectors, answer.outcome, answer.units
+        if status not in SUCCESSES and answer.residual > 1 + _residual_rounding(answer):
+            answer.vanish(vectors.zeros(self._n))  # which is better
+        x_norm, multiplier = answer.search.goal.restore(
+            units, answer.norm, answer.multiplier, answer.on_boundary
         )
-        x_norm = answer.norm * units.x if answer.norm else 0.0
-        multiplier = answer.multiplier * units.a * units.a
-        if isinstance(goal, Radius) and answer.on_boundary:
-            x_norm = goal.given
-            if goal.radius == SMALLEST_RADIUS:
-                multiplier = units.a * (units.b / x_norm)
         # Entries of a smaller x would be subnormal, and lose the digits that the checks saw.
         if answer.norm and not vectors.tiny * sqrt(self._n) <= x_norm <= vectors.huge / 2:
             status = answer.status = Status.NOT_FINITE

@@ -40,8 +40,7 @@ class Lstr:
         self._settings, outcomes = settings, [Outcome() for _ in goals]
         reusable, self._sound = self._sound and self._covers(goals), False
         if not reusable:
-            yield from self._start()
-            outcomes[0].products += 1
+            yield from self._start(outcomes[0])
         rules = self._rules()
         answers = [
             Answer(Search(self._matrix, goal.scaled(self._units), rules), self._units, outcome)
@@ -76,13 +75,13 @@ class Lstr:
                     return Status.TIME_LIMIT
                 # βₖ₊₁uₖ₊₁ = Avₖ − αₖuₖ and αₖ₊₁vₖ₊₁ = Aᴴuₖ₊₁ − βₖ₊₁vₖ
                 out = basis.next_slot(matrix, searches)
-                against = basis.orthogonalizer(basis.rows, k)
+                against = basis.rows.orthogonalize if k + 1 < basis.orthogonal else None
                 beta, alpha = yield from (process.step if k else self._first_step)(out, against)
                 outcome.steps += 1
                 if not matrix.append(beta / a, alpha / a):
                     self._fault = Status.NOT_FINITE
                     return self._fault
-                basis.keep(matrix)
+                basis.keep(k + 1)
             # yₖ minimises ‖Bₖy − β₁e₁‖ inside the region, or on its boundary once that is crossed.
             search.advance()
             if callback and history and callback(history[-1]):
@@ -94,9 +93,12 @@ class Lstr:
         if not self._settings.check_adjoint:
             return (yield from self._basis.process.step(out, against))
         beta, alpha, mismatch = yield from self._basis.process.checked_step(out, against)
+        self._judge_adjoint(mismatch)
+        return beta, alpha
+
+    def _judge_adjoint(self, mismatch: float) -> None:
         if mismatch > max(self._vectors.eps ** (1 / 3), self._settings.rtol):
             self._fault = Status.BAD_ADJOINT
-        return beta, alpha
 
     def _form(self, answers: Sequence[Answer]) -> Steps[None]:
         """Find each answer's coefficients and its vector, with one second pass at most."""
@@ -119,22 +121,28 @@ class Lstr:
             else:
                 late.append(answer)
         if late:
-            lines, length, products = yield from basis.regenerate([a.point for a in late])
+            lines, length, products, finite = yield from basis.regenerate([a.point for a in late])
             late[-1].outcome.second_pass += length
             late[-1].outcome.products += products
             for answer in late:
+                answer.status = answer.status if finite else Status.NOT_FINITE
                 yield from answer.place(vectors, lines.pop(0), regenerated=True)
 
-    def _start(self) -> Steps[None]:
+    def _start(self, outcome: Outcome) -> Steps[None]:
         process = GolubKahan(self._vectors)
         self._basis = Basis(self._vectors, self._n, self._plan, process)
         yield from process.start(self._basis.first_slot())
         finite = isfinite(process.nu) and isfinite(process.alpha)
         self._fault = None if finite else Status.NOT_FINITE
         self._matrix = Bidiagonal(process.alpha)
-        self._basis.keep(self._matrix)
+        self._basis.keep(0)
         self._units = Units(process.mu / self._unit, (process.alpha or 1.0) if finite else 1.0)
         self._auditor = Auditor(self._vectors, self._n, process.mu)
+        outcome.products += 1
+        if self._settings.check_adjoint and process.mu and not process.alpha:
+            # No first step will follow, and an rmatvec that returns zeros must not be a success.
+            self._judge_adjoint((yield from process.probe()))
+            outcome.products += 2
 
     def _covers(self, goals: Sequence[Goal]) -> bool:
         """Whether the space serves these goals. A fresh single pass beats a window that misses."""

@@ -7,10 +7,12 @@ scaling, both products can share one read of A, and nothing is divided by a β t
 When μ or ν drifts far from 1, a power of two brings it back, which rounds nothing.
 """
 
-from collections.abc import Callable
 from copy import copy
 from math import hypot, inf, sqrt
 
+import numpy as np
+
+from .._backends.maps import Product
 from .._backends.vectors import Vectors
 from .._typing import Array
 from .requests import Read, Start, Steps, Sweep, read
@@ -25,6 +27,7 @@ class GolubKahan:
         self.v: Array = None
         self.mu = self.nu = self.alpha = 0.0
         self._size = 0.0  # the largest α or β so far, which predicts the next ones
+        self._twice, self._weak = False, vectors.eps**0.75  # see `_orthogonalize_again`
 
     def start(self, out: Array | None) -> Steps[None]:
         """Form u₁, and v₁ in `out`. Then μ is ‖b‖ in its unit."""
@@ -37,19 +40,18 @@ class GolubKahan:
         self.mu = sqrt(uu)
         self._size = self.alpha = self.nu / unit / self.mu if self.mu else 0.0
 
-    def step(
-        self, out: Array | None, orthogonalize: Callable[[Array], Array] | None
-    ) -> Steps[tuple[float, float]]:
+    def step(self, out: Array | None, orthogonalize: Product | None) -> Steps[tuple[float, float]]:
         """Form the next u, and the next v in `out`; return (β, α)."""
         vectors, nu, drift = self.vectors, self.nu, self.vectors.drift
         size, low = self._size * nu, 1.0 / drift
         gain_u = 1.0 if size < drift and size > low else vectors.unit_for(size)
         size *= gain_u * self._size
         gain_v = 1.0 if size < drift and size > low else vectors.unit_for(size)
+        then = _twice(orthogonalize) if orthogonalize and self._twice else orthogonalize
 
         self.u, w, uu = yield Sweep(self.v, self.u, self.alpha * (nu / self.mu), gain_u)
         # βμ/ν is μ²/(gain ν²), and μ² may stay on the device until both norms are read.
-        v, vv = vectors.update(w, 1.0 / (gain_u * nu * nu), self.v, gain_v, out, uu, orthogonalize)
+        v, vv = vectors.update(w, 1.0 / (gain_u * nu * nu), self.v, gain_v, out, uu, then)
         del w
         if not vectors.on_host:
             uu, vv = yield Read((uu, vv))
@@ -64,10 +66,12 @@ class GolubKahan:
         alpha = self.alpha = self.nu / mu / gain_v if mu else 0.0 * self.nu
         if alpha > self._size or beta > self._size:
             self._size = max(alpha, beta)
+        if orthogonalize and alpha and alpha / self._size * beta < self._weak * self._size:
+            alpha = yield from self._orthogonalize_again(orthogonalize)
         return beta, alpha
 
     def checked_step(
-        self, out: Array | None, orthogonalize: Callable[[Array], Array] | None
+        self, out: Array | None, orthogonalize: Product | None
     ) -> Steps[tuple[float, float, float]]:
         """A step that also returns |uᴴAv − α| / ‖Av‖, which is zero if Aᴴ is the adjoint of A."""
         before, mu, previous = self.vectors.copy(self.u), self.mu, self.alpha
@@ -76,11 +80,40 @@ class GolubKahan:
         cosine = abs(overlap) / mu / self.mu if self.mu else 0.0
         return beta, alpha, cosine * beta / hypot(previous, beta)
 
+    def probe(self) -> Steps[float]:
+        """|uᴴAv| / ‖u‖‖Av‖ for an arbitrary v. That is zero if Aᴴu is, as the start has claimed."""
+        vectors = self.vectors
+        v = vectors.from_host(np.cos(np.arange(self.v.shape[0])))
+        image, _, square = yield Sweep(v, None, 0.0, 1.0)
+        (square,) = yield from read(vectors, square)
+        image, norm, _ = yield from rescued(vectors, image, square)
+        (overlap,) = yield from read(vectors, vectors.dot(self.u, image))
+        return abs(overlap) / self.mu / norm if norm else 0.0
+
     def fork(self) -> "GolubKahan":
         """An independent process at the same step."""
         twin = copy(self)
         twin.u, twin.v = self.vectors.copy(self.u), self.vectors.copy(self.v)
         return twin
+
+    def _orthogonalize_again(self, orthogonalize: Product) -> Steps[float]:
+        """Near a breakdown, where one pass leaves too much behind. Returns the corrected α.
+
+        The part of v that was removed is about eps‖A‖²/αβ of the rest. If this pass removes most
+        of v again, α is rounding error (Kahan's "twice is enough"). Later steps make two passes
+        before their read, so they come here only when even that may be too little.
+        """
+        self._twice, self._weak = True, self.vectors.eps**1.5
+        self.v = orthogonalize(self.v)
+        (square,) = yield from read(self.vectors, self.vectors.square(self.v))
+        if (left := sqrt(square) / self.nu) < 0.5:
+            left = 0.0
+        self.nu, self.alpha = left * self.nu, left * self.alpha
+        return self.alpha
+
+
+def _twice(orthogonalize: Product) -> Product:
+    return lambda v: orthogonalize(orthogonalize(v))
 
 
 def rescued(vectors: Vectors, v: Array, square: float) -> Steps[tuple[Array, float, float]]:

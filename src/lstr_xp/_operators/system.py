@@ -22,11 +22,11 @@ class System:
         self._vectors = linear_map.vectors
         self._first = first  # the product that showed a matrix-free A's shape, to be used once
         self._buffer: Array | None = None
-        self._sweep = linear_map.sweep if weights is None else self._weighted_sweep
 
     def run(self, steps: Steps[T]) -> T:
         """Serve the requests until the iteration returns."""
-        send, sweep = steps.send, self._sweep
+        send = steps.send
+        sweep = self._map.sweep if self._weights is None else self._weighted_sweep
         reply: Any = None
         while True:
             try:

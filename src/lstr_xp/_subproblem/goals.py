@@ -10,8 +10,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 from .bidiagonal import Projection
 
-# Below this relative radius x is Δ Aᴴb/‖Aᴴb‖ to rounding, and squares would soon underflow.
-SMALLEST_RADIUS = 1e-100
+# Beyond this relative λ, x is Aᴴb/λ to rounding, and squares would soon underflow.
+LARGEST_MULTIPLIER = 1e100
+SMALLEST_RADIUS = 1 / LARGEST_MULTIPLIER
 
 
 class Units(NamedTuple):
@@ -23,6 +24,10 @@ class Units(NamedTuple):
     @property
     def x(self) -> float:
         return self.b / self.a
+
+    def restore(self, norm: float, multiplier: float) -> tuple[float, float]:
+        """‖x‖ and λ for the caller."""
+        return norm and norm * self.x, multiplier * self.a * self.a
 
 
 class Radius:
@@ -39,6 +44,13 @@ class Radius:
         if radius == inf:
             return Multiplier(0.0)
         return Radius(max(radius, SMALLEST_RADIUS), self.radius)
+
+    def restore(self, units: Units, norm: float, lam: float, active: bool) -> tuple[float, float]:
+        """‖x‖ and λ in the caller's units. What the caller gave comes back exactly."""
+        if active and self.radius == SMALLEST_RADIUS:
+            return self.given, units.a * (units.b / self.given)
+        x_norm, multiplier = units.restore(norm, lam)
+        return self.given if active else x_norm, multiplier
 
     @property
     def most(self) -> float:
@@ -70,6 +82,9 @@ class Noise:
     def scaled(self, units: Units) -> "Goal":
         return Multiplier(inf) if self.noise >= units.b else Noise(self.noise / units.b)
 
+    def restore(self, units: Units, norm: float, lam: float, active: bool) -> tuple[float, float]:
+        return units.restore(norm, lam)
+
     @property
     def most(self) -> float:
         return 2.0 / (1.0 - self.noise * self.noise)  # ‖r‖² ≥ 1 − 2‖y‖ ≥ 1 − 2/λ
@@ -98,11 +113,17 @@ class Noise:
 class Multiplier:
     """A given λ."""
 
-    def __init__(self, multiplier: float) -> None:
+    def __init__(self, multiplier: float, given: float | None = None) -> None:
         self.least = self.most = multiplier
+        self.given = multiplier if given is None else given  # in the caller's units
 
     def scaled(self, units: Units) -> "Goal":
-        return Multiplier(self.least / units.a / units.a)
+        return Multiplier(min(self.least / units.a / units.a, LARGEST_MULTIPLIER), self.least)
+
+    def restore(self, units: Units, norm: float, lam: float, active: bool) -> tuple[float, float]:
+        if norm and self.least == LARGEST_MULTIPLIER:
+            return units.a * (units.b / self.given), self.given
+        return units.restore(norm, lam)[0], self.given
 
     def excess(self, p: Projection) -> float:
         return 0.0
