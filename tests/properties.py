@@ -1,13 +1,17 @@
-"""Seeded random problems, and DESIGN's promises about each. A seed is the whole case.
+"""Seeded random problems, and the solver's promises about each. A seed is the whole case.
 
 `python -m tests.properties COUNT [FIRST]` runs many, and prints the seeds that fail.
 """
 
+import os
 import sys
+import traceback
 import warnings
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from importlib.util import find_spec
+from multiprocessing import get_context
 from unittest import mock
 
 import numpy as np
@@ -16,6 +20,7 @@ from lstr_xp import ConvergenceWarning, Operator, Solver, Status, solve, solve_b
 
 from .backends import BACKENDS
 from .oracle import Oracle, assert_promises, norm, widened
+from .tuning import always_tuned
 
 # A failure is honest, but on exact products only these have a cause that the case can give.
 LIMITS = {Status.MAX_ITER, Status.MAX_BOUNDARY_ITER, Status.PRECISION_LIMIT}
@@ -92,6 +97,7 @@ class Case:
         self.x_unit = self.b_unit / self.a_unit
         self.form = pick(rng, "dense", "dense", "fortran", "operator", "csr", "csc")
         self.tuned = rng.random() < 0.15 and find_spec("numba")
+        self.options["threads"] = 3
 
     def operands(self):
         backend, A = self.backend, self.A * self.a_unit
@@ -107,9 +113,10 @@ class Case:
         rng, free = self.rng, norm(self.oracle.tikhonov(0.0)) or 1.0
         near = 1 + pick(rng, -1, 1) * 10 ** rng.uniform(-12, -1)
         small, anywhere = 10 ** rng.uniform(-8, 0), rng.uniform(0.01, 1.5)
-        return pick(
+        radius = pick(
             rng, np.inf, free * near, free * small, free * anywhere, 10 ** rng.uniform(-2, 2)
         )
+        return max(radius, 100 * float(np.finfo(self.dtype).tiny) / self.x_unit)  # x must exist
 
     def run(self):
         """Solve through one of the front ends, check every result, and return the statuses."""
@@ -196,27 +203,36 @@ def run_case(seed, backends):
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("ignore", ConvergenceWarning)
         if case.tuned:
-            for name in ("numpy.TUNED_ENTRIES", "numpy.TUNED_LENGTH"):
-                stack.enter_context(mock.patch(f"lstr_xp._backends.{name}", 1))
-            stack.enter_context(mock.patch("lstr_xp._backends.pool.GRAIN", 400))
+            stack.enter_context(always_tuned())
         return case.run()
 
 
-def main(count, first=0):
+def run_seeds(seeds):
+    """The count of each status, and a line for each seed that fails."""
     backends = [BACKENDS[name]() for name in ["numpy"] * 8 + ["torch"] * 2 + ["strict"]]
-    statuses, failures = Counter(), 0
-    for seed in range(first, first + count):
+    statuses, failures = Counter(), []
+    for seed in seeds:
         try:
             statuses.update(status.name for status in run_case(seed, backends))
         except Exception as error:
-            failures, frame = failures + 1, error.__traceback__
-            while frame.tb_next:
-                frame = frame.tb_next
-            place = f"{frame.tb_frame.f_code.co_name}:{frame.tb_lineno}"
-            print(f"seed {seed}: {error!r} in {place}", flush=True)
+            frame = traceback.extract_tb(error.__traceback__)[-1]
+            failures.append(f"seed {seed}: {error!r} at `{frame.line}`")
+    return statuses, failures
+
+
+def main(count, first=0):
+    os.environ["OMP_NUM_THREADS"] = "1"  # the cases run side by side
+    seeds, statuses, failed = range(first, first + count), Counter(), 0
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        for seen, failures in pool.map(
+            run_seeds, (seeds[i : i + 500] for i in range(0, count, 500))
+        ):
+            statuses, failed = statuses + seen, failed + len(failures)
+            for failure in failures:
+                print(failure, flush=True)
     print(dict(statuses.most_common()))
-    print(f"{count - failures} passed, {failures} failed")
-    return bool(failures)
+    print(f"{count - failed} passed, {failed} failed")
+    return bool(failed)
 
 
 if __name__ == "__main__":
