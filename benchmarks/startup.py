@@ -1,0 +1,42 @@
+"""What a new process pays: the import, and the first call with a cold and a warm cache."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from statistics import median
+from tempfile import TemporaryDirectory
+
+from .measure import duration, table
+
+IMPORT = """
+import time, numpy
+start = time.perf_counter()
+import lstr_xp
+print(time.perf_counter() - start)
+"""
+CALLS = """
+import time, lstr_xp, benchmarks.workloads
+problem = benchmarks.workloads.{}()
+for _ in range(2):
+    start = time.perf_counter()
+    assert lstr_xp.solve(problem.A, problem.b, problem.radius).success
+    print(time.perf_counter() - start)
+"""
+
+
+def seconds(code, **environment):
+    command, root = [sys.executable, "-c", code], Path(__file__).parent.parent
+    output = subprocess.check_output(command, cwd=root, env=os.environ | environment, text=True)
+    return [float(line) for line in output.split()]
+
+
+def run(arguments):
+    cost = median(seconds(IMPORT)[0] for _ in range(3 * arguments.rounds))
+    table("Import", ("statement", "time after NumPy's"), [["import lstr_xp", duration(cost)]])
+    rows = []
+    for name in arguments.problems:
+        with TemporaryDirectory() as cache:
+            cold, warm = (seconds(CALLS.format(name), NUMBA_CACHE_DIR=cache) for _ in range(2))
+        rows.append([name, *map(duration, (cold[0], *warm))])
+    table("Calls in a new process", ("problem", "first, cold", "first, warm", "second"), rows)
