@@ -8,7 +8,7 @@ import array_api_compat as compat
 import numpy as np
 
 from .._typing import Array
-from .maps import LinearMap, MatrixProducts
+from .maps import LinearMap, MatrixProducts, Product
 from .vectors import InPlaceVectors, Precision, Vectors, to_list
 
 _WORKING = {
@@ -27,6 +27,14 @@ class Backend:
     def active(self) -> AbstractContextManager[object]:
         """The context in which all work on long vectors runs."""
         return np.errstate(all="ignore")  # the status reports NaN and overflow
+
+    def call(self, product: Product, array: Array) -> Any:
+        """A product that the caller wrote. It runs inside `active`."""
+        return product(array)
+
+    def declared_dtype(self, operator: Any) -> Any:
+        """The dtype that a matrix-free A states, or None."""
+        return getattr(operator, "dtype", None)
 
     def accept(self, name: str, array: Any) -> Array:
         """A caller's dense array as the kernels take it, with no copy."""

@@ -1,7 +1,106 @@
-"""JAX arrays, eager."""
+"""JAX arrays, eager, on one device."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._typing import Array, Scalar
 from .backend import Backend
+from .vectors import Precision, Vectors, to_list
+
+_stack = jax.jit(jnp.stack)
+
+
+def _compiled(kernel: Any) -> Any:
+    """One program for each shape and dtype. Python floats are its arguments, not constants."""
+    return jax.jit(kernel, static_argnums=0)
+
+
+class JaxVectors(Vectors):
+    """The portable kernels, each fused into one call."""
+
+    add = _compiled(Vectors.add)
+    subtract = _compiled(Vectors.subtract)
+    dot = _compiled(Vectors.dot)
+    exact_square = _compiled(Vectors.exact_square)
+    square = exact_square
+    peak = _compiled(Vectors.peak)
+    project_out = _compiled(Vectors.project_out)
+
+    def read(self, scalars: Sequence[Scalar]) -> list[float]:
+        # A batch reads fewer scalars as its items end, and each new count would be compiled.
+        count = len(scalars)
+        padding = max(4, 1 << (count - 1).bit_length()) - count
+        return to_list(_stack([*scalars, *[scalars[0]] * padding]))[:count]
+
+    def raise_unless_out_of_memory(self, error: Exception) -> None:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            super().raise_unless_out_of_memory(error)
 
 
 class JaxBackend(Backend):
-    """The portable kernels that write to no array."""
+    """Concrete arrays only: the iteration is a loop on the host."""
+
+    def __init__(self, b: Array, threads: int | None) -> None:
+        _check_usable("b", b)
+        super().__init__(b, threads)
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        check_concrete("the calling function", jnp.negative(1))  # `jit` traces constants too
+        # On an accelerator the default precision of a product is TF32 or bfloat16.
+        exact = jax.default_matmul_precision("highest")
+        with super().active(), jax.default_device(self.device), exact:
+            yield
+
+    def accept(self, name: str, array: Any) -> Array:
+        if isinstance(array, jax.Array):
+            _check_usable(name, array)
+        array = super().accept(name, array)
+        # Each mixture of arrays that are and are not committed to a device is compiled anew.
+        return array if array.committed else jax.device_put(array, self.device)
+
+    def accept_matrix(self, matrix: Any) -> Any:
+        if type(matrix).__module__.startswith("jax.experimental.sparse"):
+            raise TypeError(
+                f"A is a {type(matrix).__name__}, which JAX marks as experimental; pass its two "
+                "products as an lstr_xp.Operator"
+            )
+        return super().accept_matrix(matrix)
+
+    def cast(self, array: Array, dtype: str) -> Array:
+        if array.dtype == dtype:
+            return array
+        if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+            raise TypeError(f"the dtype of A asks for {dtype}, which needs jax_enable_x64")
+        return super().cast(array, dtype)
+
+    def vectors(self, precision: Precision, longest: int) -> Vectors:
+        return _shared_vectors(self.device, precision)
+
+
+@cache
+def _shared_vectors(device: Any, precision: Precision) -> JaxVectors:
+    """They hold no state, and are the key to the compiled kernels."""
+    return JaxVectors(jnp, device, precision)
+
+
+def check_concrete(name: str, value: Any) -> None:
+    """Refuse the stand-in that a JAX transformation passes for an array."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"{name} is being traced by jax.jit, grad, vmap or the like. LSTR is a loop on the "
+            "host that reads two norms in each iteration to decide on the next, and a traced array "
+            "has no values to read. Solve outside the transformation; the products of an Operator "
+            "may use jit, and solve_batch does the work of vmap"
+        )
+
+
+def _check_usable(name: str, array: Array) -> None:
+    check_concrete(name, array)
+    if (count := len(array.devices())) > 1:
+        raise ValueError(f"{name} is spread over {count} devices; move it to one with device_put")

@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -10,10 +11,15 @@ import torch
 
 from .._typing import Array, Scalar
 from .backend import Backend, dtype_name
-from .maps import SPARSE_COST, MatrixProducts
+from .maps import SPARSE_COST, MatrixProducts, Product
 from .numpy import NumpyBackend
 from .sparse import check_compressed, check_indices
 from .vectors import InPlaceVectors, Precision, Vectors
+
+# PyTorch says once that CSR is in beta, which a caller with a COO matrix should not hear. Spend
+# that warning under the import lock: in a solve, `catch_warnings` would race with other threads.
+with warnings.catch_warnings(action="ignore"):
+    torch.zeros(1, 1, device="cpu").to_sparse_csr()
 
 
 def torch_backend(b: Array, matrix: Any, threads: int | None) -> Backend:
@@ -65,6 +71,17 @@ class TorchVectors(InPlaceVectors):
     def project_out(self, block: Array, weights: Array, v: Array) -> Array:
         return v.addmv_(block.T, self.overlaps(block, weights, v), alpha=-1)
 
+    def overlaps(self, block: Array, weights: Array, v: Array) -> Array:
+        if not self.is_complex:
+            return block.mv(v).mul_(weights)
+        conjugate = torch.conj_physical(v, out=self.scratch(v.shape[0]))
+        return block.mv(conjugate).conj_physical_().mul_(weights)
+
+    def _times(self, matrix: Array, block: Array) -> Array:
+        if _may_round(self.precision):
+            return _by_columns(block.T.mv, matrix.T).T
+        return matrix @ block
+
     def _in_range(self, factor: float) -> float:
         """PyTorch raises on a factor that overflows the dtype, where the status should tell."""
         return factor if abs(factor) <= self.huge else float("nan")
@@ -73,10 +90,30 @@ class TorchVectors(InPlaceVectors):
 class TorchBackend(Backend):
     """Tensors on their own device, outside autograd."""
 
+    _inference = False  # the caller's mode, outside `active`
+
     @contextmanager
     def active(self) -> Iterator[None]:
-        with torch.no_grad():
-            yield
+        self._inference, kind = torch.is_inference_mode_enabled(), self.device.type
+        with super().active(), ExitStack() as stack:
+            if self._inference:  # a `Solver` may write to its vectors after that mode has ended
+                stack.enter_context(torch.inference_mode(False))
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+            with torch.no_grad():
+                yield
+
+    def call(self, product: Product, array: Array) -> Any:
+        try:
+            with torch.inference_mode() if self._inference else nullcontext():
+                return product(array.detach())  # a `.grad` must not collect on a reused vector
+        except RuntimeError as error:
+            if "does not require grad" in str(error):
+                error.add_note(
+                    "Products run under torch.no_grad(). If one uses autograd itself, put "
+                    "`with torch.enable_grad():` inside it"
+                )
+            raise
 
     def accept(self, name: str, array: Any) -> Array:
         array = self._tensor(name, array)
@@ -98,14 +135,10 @@ class TorchBackend(Backend):
 
     def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
         if matrix.layout is torch.strided:
-            matrix = self.cast(matrix, precision.name).resolve_conj()
-            if not matrix.T.is_contiguous():
-                matrix = matrix.contiguous()
-            return matrix.matmul, _dense_adjoint(matrix), matrix.numel()
-        with _sparse_quietly():
-            matrix = self.cast(_checked_csr(matrix), precision.name)
-            adjoint = matrix.t().to_sparse_csr()  # a transposed view converts at every product
-            adjoint = adjoint.conj_physical() if precision.is_complex else adjoint
+            return _dense_products(self.cast(matrix, precision.name), precision)
+        matrix = _by_rows(self.cast(_checked(matrix), precision.name))
+        adjoint = _by_rows(matrix.t())  # a transposed view converts at every product
+        adjoint = adjoint.conj_physical() if precision.is_complex else adjoint
         return matrix.matmul, adjoint.matmul, SPARSE_COST * len(matrix.values())
 
     def _tensor(self, name: str, array: Any) -> Array:
@@ -133,8 +166,7 @@ class HostTorchBackend(NumpyBackend):
             return matrix  # its shape is refused with those of dense arrays
         from scipy.sparse import csr_array
 
-        with _sparse_quietly():
-            matrix = _checked_csr(matrix)
+        matrix = _by_rows(_checked(matrix))
         parts = matrix.values(), matrix.col_indices(), matrix.crow_indices()
         values, indices, pointers = (self._view("A", part) for part in parts)
         return csr_array((values, indices, pointers), shape=tuple(matrix.shape))
@@ -151,23 +183,47 @@ class HostTorchBackend(NumpyBackend):
         return tensor.numpy(force=True)
 
 
-def _dense_adjoint(matrix: Array) -> Any:
-    transposed = matrix.T
-    if not matrix.is_complex():
-        return transposed.matmul
+def _may_round(precision: Precision) -> bool:
+    """Whether `mm` may use TF32 or bfloat16. The switch is the whole process's; `mv` ignores it."""
+    try:
+        return (
+            precision.real_name == "float32" and torch.get_float32_matmul_precision() != "highest"
+        )
+    except RuntimeError:  # it has been set for one kind of device
+        return True
+
+
+def _by_columns(product: Product, x: Array) -> Array:
+    return product(x) if x.ndim == 1 else torch.stack([product(column) for column in x.T]).T
+
+
+def _dense_products(matrix: Array, precision: Precision) -> MatrixProducts:
+    matrix = matrix.resolve_conj().resolve_neg()
+    if not matrix.T.is_contiguous():
+        matrix = matrix.contiguous()  # BLAS would copy it at every product
+    transposed, cost = matrix.T, matrix.numel()
+    if _may_round(precision):
+        back = partial(_by_columns, lambda u: transposed.mv(u.conj()).conj_physical_())
+        return partial(_by_columns, matrix.mv), back, cost
+    if not precision.is_complex:
+        return matrix.matmul, transposed.matmul, cost
     # `mv` would copy a conjugated matrix at every call, where `mm` passes the flag on to BLAS.
     adjoint = transposed.conj()
-    return lambda u: adjoint.mm(u) if u.ndim == 2 else adjoint.mm(u[:, None])[:, 0]
+    return matrix.matmul, lambda u: _mm(adjoint, u), cost
 
 
-def _checked_csr(matrix: Array) -> Array:
-    """A sparse tensor of any layout as CSR. PyTorch checks no index unless it is asked to."""
+def _mm(matrix: Array, x: Array) -> Array:
+    return matrix.mm(x) if x.ndim == 2 else matrix.mm(x[:, None])[:, 0]
+
+
+def _checked(matrix: Array) -> Array:
+    """A well-formed sparse tensor without blocks. PyTorch checks no index unless it is asked to."""
     if matrix.dense_dim():
         raise ValueError(f"A is a hybrid sparse tensor, with {matrix.dense_dim()} dense dimension")
     if matrix.layout is torch.sparse_coo:
         for indices, size in zip(matrix._indices(), matrix.shape, strict=True):
             check_indices(indices, size)
-        return matrix.coalesce().to_sparse_csr()
+        return matrix
     values = matrix.values()
     height, width = values.shape[1:] or (1, 1)
     m, n = matrix.shape[0] // height, matrix.shape[1] // width
@@ -175,12 +231,16 @@ def _checked_csr(matrix: Array) -> Array:
         check_compressed(matrix.crow_indices(), matrix.col_indices(), len(values), m, n)
     else:
         check_compressed(matrix.ccol_indices(), matrix.row_indices(), len(values), n, m)
-    return (matrix.to_sparse_coo() if values.ndim > 1 else matrix).to_sparse_csr()
+    return matrix.to_sparse_coo() if values.ndim > 1 else matrix
 
 
-@contextmanager
-def _sparse_quietly() -> Iterator[None]:
-    """The caller did not ask for CSR, so should not hear that it is in beta."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse .* tensor support is in beta")
-        yield
+def _by_rows(matrix: Array) -> Array:
+    """A sparse tensor as CSR, or as sorted COO on a device that has no CSR (Apple's MPS)."""
+    if matrix.layout is torch.sparse_coo:
+        matrix = matrix.coalesce()
+    try:
+        return matrix.to_sparse_csr()
+    except NotImplementedError:
+        if matrix.layout is not torch.sparse_coo:
+            raise
+        return matrix

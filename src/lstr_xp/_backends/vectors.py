@@ -155,6 +155,8 @@ class Vectors:
 class InPlaceVectors(Vectors):
     """Kernels for libraries whose arrays can be written to, and whose slices are views."""
 
+    copies_strided = False  # a product copies a matrix that has gaps between its rows
+
     def __init__(self, xp: Any, device: Any, precision: Precision) -> None:
         super().__init__(xp, device, precision)
         self._scratch: dict[int, Array] = {}
@@ -219,16 +221,20 @@ class InPlaceVectors(Vectors):
 
     def recombine(self, coefficients: HostArray, blocks: Sequence[Array]) -> None:
         """Write `combine` over the first rows, in slabs of columns: no second window exists."""
-        (rank, _), n = coefficients.shape, blocks[0].shape[1]
-        matrix, width = self.from_host(coefficients), max(SLAB, n // 2) // rank
+        (rank, count), n = coefficients.shape, blocks[0].shape[1]
+        height = rank + count if self.copies_strided else rank  # of a slab's temporaries
+        matrix, width = self.from_host(coefficients), max(SLAB, n // 2) // height
         for start in range(0, n, width):
             columns = slice(start, min(start + width, n))
             blocks[0][:rank, columns] = self._product(matrix, [b[:, columns] for b in blocks])
 
     def _product(self, matrix: Array, blocks: Sequence[Array]) -> Array:
         start = blocks[0].shape[0]
-        total = matrix[:, :start] @ blocks[0]
+        total = self._times(matrix[:, :start], blocks[0])
         for block in blocks[1:]:
-            total += matrix[:, start : start + block.shape[0]] @ block
+            total += self._times(matrix[:, start : start + block.shape[0]], block)
             start += block.shape[0]
         return total
+
+    def _times(self, matrix: Array, block: Array) -> Array:
+        return matrix @ block
