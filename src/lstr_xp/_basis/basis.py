@@ -16,7 +16,7 @@ from .._subproblem.search import Point, Search
 from .._typing import Array, HostArray
 from .plan import LEAST_COMPRESSED, Plan
 from .recurrence import Recurrence
-from .rows import WINDOW, Rows, make_rows
+from .rows import WINDOW, make_rows
 
 
 class SecondPass(NamedTuple):

@@ -16,6 +16,9 @@ class Plan(NamedTuple):
     orthogonal: int  # the first vectors, which are reorthogonalised
     compress: bool  # when full, compress; otherwise leave the rest to a second pass
 
+    def within(self, capacity: int) -> "Plan":
+        return Plan(capacity, min(self.orthogonal, capacity), capacity >= LEAST_COMPRESSED)
+
 
 def plan_basis(
     shape: tuple[int, int],
@@ -37,5 +40,4 @@ def plan_basis(
         orthogonal = rank if affordable else int(SHARE * cost / n)
     else:
         orthogonal = rank if reorthogonalize else 0
-    capacity = min(max_vectors, max_iter + 1)
-    return Plan(capacity, min(orthogonal, capacity), capacity >= LEAST_COMPRESSED)
+    return Plan(max_vectors, orthogonal, True).within(min(max_vectors, max_iter + 1))

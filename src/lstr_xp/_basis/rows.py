@@ -19,6 +19,11 @@ class Rows:
         self.norms: list[float] = []
         self._rows: list[Array] = []
 
+    @property
+    def allocated(self) -> int:
+        """The vectors that take up memory."""
+        return len(self.norms)
+
     def slot(self) -> Array | None:
         """Where the next vector is to be written. Raises the library's error if memory is out."""
         return None
@@ -76,6 +81,10 @@ class BlockRows(Rows):
         self._block: Array = None
         self._weights: Array = None
         self._used = self._room = 0  # rows of the last block
+
+    @property
+    def allocated(self) -> int:
+        return len(self.norms) - self._used + self._room
 
     def slot(self) -> Array:
         if self._used == self._room:

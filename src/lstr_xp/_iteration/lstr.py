@@ -61,6 +61,14 @@ class Lstr:
         self._sound = self._fault is None
         return outcomes
 
+    def economize(self, error: Exception) -> None:
+        """After a solve has raised `error`: plan for half the vectors if that helps, or raise."""
+        self._vectors.raise_unless_out_of_memory(error)
+        held = self._basis.rows.allocated if hasattr(self, "_basis") else 0
+        if not held:
+            raise error
+        self._plan = self._plan.within(held // 2)
+
     def _iterate(self, searches: Sequence[Search], outcome: Outcome) -> Steps[Status]:
         """Advance the first search until it stops. The others wait their turn."""
         search, matrix, basis = searches[0], self._matrix, self._basis
