@@ -1,0 +1,6 @@
+"""Model fitting in PyTorch: Jacobians as operators, and nonlinear least squares."""
+
+from ._jacobian import Jacobian, jacobian
+from ._least_squares import FitResult, least_squares
+
+__all__ = ["FitResult", "Jacobian", "jacobian", "least_squares"]
