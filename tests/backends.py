@@ -1,5 +1,7 @@
 """The array libraries and devices that the tests run on, behind one interface."""
 
+from importlib import import_module
+
 import numpy as np
 import pytest
 
@@ -102,8 +104,27 @@ class SingleDevice(Device):
         super().__init__(1)
 
 
+class Cupy(Backend):
+    sparse_formats = ("csr", "csc", "coo", "dia")
+
+    def __init__(self, index=0):
+        self.cupy, self.xp = import_module("cupy"), import_module("array_api_compat.cupy")
+        self.device = self.cupy.cuda.Device(index)
+
+    def to_numpy(self, x):
+        with self.device:
+            return x.get()
+
+    def from_scipy(self, matrix):
+        with self.device:
+            return getattr(import_module("cupyx.scipy.sparse"), f"{matrix.format}_matrix")(matrix)
+
+    def _sparse(self, matrix, form):
+        return self.from_scipy(super()._sparse(matrix, form))
+
+
 class Jax(Backend):
-    """JAX with 64-bit types, on the first device of its default platform."""
+    """JAX with 64-bit types, on a CPU device that is not the default one."""
 
     sparse_formats = ()
 
@@ -111,7 +132,7 @@ class Jax(Backend):
         self.jax = pytest.importorskip("jax")
         self.jax.config.update("jax_enable_x64", True)
         self.jax.config.update("jax_disable_most_optimizations", True)  # it compiles much sooner
-        self.xp, self.device = self.jax.numpy, self.jax.devices()[0]
+        self.xp, self.device = self.jax.numpy, self.jax.devices("cpu")[-1]
 
     def to_numpy(self, x):
         return np.array(x)

@@ -3,13 +3,31 @@ from pathlib import Path
 
 import pytest
 
-from .backends import BACKENDS
+from .backends import BACKENDS, Cupy
+
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")  # read when JAX is imported
 
 
 @pytest.fixture(params=BACKENDS)
 def backend(request):
     """Runs a test once on each array library and device."""
     return BACKENDS[request.param]()
+
+
+@pytest.fixture(params=["device", "device32"])
+def accelerator(request):
+    """The backends that are PyTorch on a device other than the CPU."""
+    return BACKENDS[request.param]()
+
+
+@pytest.fixture
+def cupy():
+    """The CuPy backend: here a mock, on a device that is not the current one."""
+    pytest.importorskip("scipy")
+    from . import mock_cupy
+
+    with mock_cupy.installed():
+        yield Cupy(1)
 
 
 @pytest.fixture(scope="session")
