@@ -92,3 +92,16 @@ def assert_promises(result, x, A, b, radius=np.inf, rtol=None, atol=0.0):
     assert result.multiplier >= 0
     if result.multiplier > 0 and radius < np.inf:
         assert norm(x) >= radius * (1 - 20 * eps)
+
+
+def krylov_basis(A, b, k):
+    """Orthonormal columns that span the kth Krylov space of AᴴA and Aᴴb, by Arnoldi's method."""
+    A = widened(A)
+    w = A.conj().T @ widened(b)
+    basis = np.zeros((len(w), 0), w.dtype)
+    for _ in range(k):
+        for _ in range(2):
+            w = w - basis @ (basis.conj().T @ w)
+        basis = np.column_stack([basis, w / norm(w)])
+        w = A.conj().T @ (A @ basis[:, -1])
+    return basis
