@@ -7,6 +7,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from ._backends import refuse_traced
 from ._backends.vectors import Precision
 from ._basis.plan import BUDGET, Plan, plan_basis
 from ._iteration.history import Iteration
@@ -38,6 +39,7 @@ def real(name: str, value: Any) -> float:
     """A Python number or a real array of one entry, as a float."""
     if type(value) is float:
         return value
+    refuse_traced(name, value)
     kind = str(getattr(value, "dtype", type(value).__name__))
     try:
         if not isinstance(value, str | bytes) and "complex" not in kind and "bool" not in kind:
@@ -58,6 +60,7 @@ def positive(name: str, value: Any) -> float:
 
 def positives(name: str, values: Any) -> list[float]:
     """A sequence or a vector of positive numbers."""
+    refuse_traced(name, values)
     try:
         entries = list(values.tolist() if hasattr(values, "tolist") else values)
     except TypeError:

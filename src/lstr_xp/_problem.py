@@ -8,7 +8,7 @@ from ._backends.backend import Backend
 from ._backends.maps import LinearMap, Swept
 from ._backends.vectors import precision_of, unit_for
 from ._iteration.settings import Outcome
-from ._operators.operator import Operator, Products, declared_dtype, is_matrix_free
+from ._operators.operator import Operator, Products, is_matrix_free
 from ._operators.system import System
 from ._region import Region
 from ._result import Result, make_result
@@ -62,7 +62,7 @@ class Problem:
             natural = len(shape) > 1 and shape == getattr(A, "dimsd", None)
             x_shape = tuple(A.dims) if natural else _x_shape(tuple(A.shape), shape)
             shape = (prod(shape),)
-        declared = declared_dtype(A)
+        declared = backend.declared_dtype(A)
         dtype = backend.working_dtype(b=b.dtype, A=b.dtype if declared is None else declared)
         b = self._flat(b, dtype)
         u = b * self.unit

@@ -35,3 +35,11 @@ def select(b: Any, matrix: Any, threads: int | None) -> tuple[Backend, Array]:
     else:
         backend = Backend(b, threads)
     return backend, backend.accept("b", b)
+
+
+def refuse_traced(name: str, value: Any) -> None:
+    """Refuse a compiler's stand-in for a number: reading it would fail, or lose its derivative."""
+    if compat.is_jax_array(value):
+        from .jax import check_concrete
+
+        check_concrete(name, value)

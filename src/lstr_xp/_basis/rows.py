@@ -98,7 +98,8 @@ class BlockRows(Rows):
 
     def push(self, v: Array, norm: float, orthogonal: bool) -> None:
         if orthogonal and norm:
-            self._weights[self._used] = 1 / norm / norm
+            # A slice is filled by a kernel, where PyTorch would copy one entry from the host.
+            self._weights[self._used : self._used + 1] = 1 / norm / norm
         self._used += 1
         self.norms.append(norm)
 
@@ -127,7 +128,8 @@ class BlockRows(Rows):
     def _new_block(self, room: int) -> Array:
         """MKL and cuBLAS round by alignment, so a second pass needs rows aligned as vectors are."""
         vectors, n = self.vectors, self.n
-        padding = 0 if vectors.on_host else -n % (ALIGNMENT // vectors.precision.itemsize)
+        packed = vectors.on_host or vectors.copies_strided
+        padding = 0 if packed else -n % (ALIGNMENT // vectors.precision.itemsize)
         return vectors.empty((room, n + padding))[:, :n]
 
     def _blocks(self, count: int) -> list[Array]:

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from math import prod
 from typing import Any
 
-from .._backends.backend import Backend, dtype_name
+from .._backends.backend import Backend
 from .._typing import Array
 
 
@@ -51,14 +51,6 @@ def is_matrix_free(A: Any) -> bool:
     return has["matvec"]
 
 
-def declared_dtype(A: Any) -> Any:
-    """The dtype that a matrix-free A states, if it can be believed."""
-    # CuPy's LinearOperator reports float64 when it was given no dtype.
-    dtype = getattr(A, "dtype", None)
-    guessed = type(A).__module__.startswith("cupyx") and dtype_name(dtype) == "float64"
-    return None if guessed else dtype
-
-
 class Products:
     """The two products of a matrix-free A on arrays of a fixed layout, with their results checked.
 
@@ -70,7 +62,7 @@ class Products:
         self._A, self._backend = A, backend
         self.b_shape = tuple(first.shape)
         try:
-            w = backend.accept("the result of rmatvec", A.rmatvec(first))
+            w = backend.accept("the result of rmatvec", backend.call(A.rmatvec, first))
         except NotImplementedError as error:
             raise TypeError("A does not implement rmatvec; LSTR needs the product Aᴴy") from error
         self.x_shape = tuple(w.shape)
@@ -83,11 +75,11 @@ class Products:
         self._native = self.first.dtype
 
     def forward(self, v: Array) -> Array:
-        product = self._A.matvec(self._backend.reshape(v, self.x_shape))
+        product = self._backend.call(self._A.matvec, self._backend.reshape(v, self.x_shape))
         return self._checked("matvec", product, self.b_shape, self._flat_b)
 
     def adjoint(self, u: Array) -> Array:
-        product = self._A.rmatvec(self._backend.reshape(u, self.b_shape))
+        product = self._backend.call(self._A.rmatvec, self._backend.reshape(u, self.b_shape))
         return self._checked("rmatvec", product, self.x_shape, self._flat_x)
 
     def _checked(
