@@ -1,7 +1,9 @@
-"""Gradients of x by implicit differentiation. Only `tape` is loaded unless b is a PyTorch tensor."""
+"""Gradients of x by implicit differentiation. PyTorch's part is loaded on first need."""
 
-import sys
 from typing import Any
+
+import array_api_compat as compat
+import numpy as np
 
 from .._options import Options
 from .tape import Tape
@@ -9,8 +11,7 @@ from .tape import Tape
 
 def tape_for(A: Any, b: Any, options: Options, keep: bool = False) -> Tape:
     """The tape for b's library. If `keep`, it must not see later changes to the vectors."""
-    torch = sys.modules.get("torch")
-    if torch is None or not issubclass(type(b), torch.Tensor):  # `isinstance` is slower
+    if type(b) is np.ndarray or not compat.is_torch_array(b):  # the first test is the faster
         return Tape(A)
     from .torch_tape import TorchTape
 

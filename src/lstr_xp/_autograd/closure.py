@@ -1,4 +1,4 @@
-"""The tensors that an operator's products close over: whether any needs a gradient, and can get it."""
+"""The tensors that an operator's products use: whether any needs a gradient, and can get it."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -54,9 +54,10 @@ class Watched:
                     error.add_note(f"{name} ran with autograd on; torch.no_grad() turns that off")
                 raise
         refuse_tangents([image])
+        has_graph = isinstance(image, Tensor) and image.requires_grad
         if self._recording:
-            self.has_graph = self.has_graph or getattr(image, "requires_grad", False)
-        return image
+            self.has_graph = self.has_graph or has_graph
+        return image.detach() if has_graph else image
 
 
 class Closure:
@@ -148,5 +149,5 @@ def _agree(first: Sequence[Tensor | None], second: Sequence[Tensor | None]) -> b
 
 def _peak(gradient: Tensor) -> float:
     if gradient.layout is not torch.strided:
-        gradient = gradient.to_sparse_coo().coalesce().values()
+        gradient = gradient.to_sparse(layout=torch.sparse_coo).coalesce().values()
     return float(gradient.abs().max()) if gradient.numel() else 0.0

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .closure import differ, images_of
 from .entries import outer_products
-from .modes import FirstOrder, refuse_batched
+from .modes import FirstOrder, as_in_a_solve, refuse_batched
 from .products import RowMap, matrix_products
 from .rows import norms, only, ratio
 from .sensitivity import STATIONARY, Sensitivity, Solved, Wanted
@@ -18,8 +18,8 @@ class Record(NamedTuple):
     """All that the node holds beside its saved tensors."""
 
     solved: Solved
-    operator: RowMap | None  # None for a matrix
-    fault: str | None  # why the operator's products cannot give a gradient
+    operator: RowMap | None = None  # None for a matrix
+    fault: str | None = None  # why the operator's products cannot give a gradient
 
 
 class Implicit(torch.autograd.Function):
@@ -40,11 +40,12 @@ class Implicit(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         refuse_batched(cotangent)
         saved, needed = ctx.saved_tensors, ctx.needs_input_grad[2:]
-        with torch.no_grad():
+        with as_in_a_solve(cotangent, record=False):
             gradients = _gradients(ctx.record, saved, cotangent.resolve_conj(), needed)
         kept = [g if need else None for g, need in zip(gradients, needed, strict=True)]
         if torch.is_grad_enabled():
-            kept = [g if g is None else FirstOrder.apply(g, cotangent, saved[4]) for g in kept]
+            last: Any = FirstOrder.apply  # x, which is saved[4], depends on every input
+            kept = [g if g is None else last(g, cotangent, saved[4]) for g in kept]
         return None, None, *kept
 
 

@@ -38,37 +38,30 @@ class Damped:
         self.K = M.damped(root) if root.any() else M
         self._options = {name: given[name] for name in INHERITED if name in given}
         self._negligible = min(100 * tolerance(given, root), 1e-4)
-        # Products with H⁻¹h lose eps/λ to its part in the null space of M.
+        # MH⁻¹h has an error of eps/λ, from the part of h in the null space of M.
         self.faint = root < torch.finfo(root.dtype).eps ** 0.25
 
     def fit(self, f: Tensor) -> Tensor:
         """H⁺Mᴴf, the damped least-squares solution."""
         return self._least_squares(self.K, self._padded(f))
 
-    def invert(
-        self, h: Tensor, image_only: bool = False, image: Tensor | None = None
-    ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """(Mp, p, h − Hp) for p = H⁺h; the last is None if negligible.
+    def invert(self, h: Tensor, image: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        """p = H⁺h, and h − Hp unless that is negligible. `image` is Mp, if known for λ = 0.
 
         p = K⁺f for any f with Kᴴf = h. (0, h/√λ) is one, but a faint λ needs the shortest, Kp.
-        `image` is Mp, if that is known for λ = 0. With `image_only`, p may be incomplete.
         """
-        faint, m, leftover = self.faint, self.M.shape[0], None
-        shortest = self.M.like.new_zeros((len(h), self.K.shape[0]))
+        faint, leftover = self.faint, None
+        if image is None or only(faint, self._root).any():
+            f = self._least_squares(self.K.H, only(faint, h))
+        else:
+            f = self._padded(only(faint, image))
         if faint.any():
-            if image is None or only(faint, self._root).any():
-                shortest = self._least_squares(self.K.H, only(faint, h))
-            else:
-                shortest = self._padded(only(faint, image))
-            leftover = h - self.K.adjoint(shortest)
-            matters = faint & (norms(leftover) > self._negligible * norms(h))
-            leftover = only(matters, leftover) if matters.any() else None
-        f = torch.zeros_like(shortest) if image_only else shortest.clone()
-        if faint.all():
-            return shortest[:, :m], self._least_squares(self.K, f), leftover
-        f[:, m:] += only(~faint, h / self._root)
-        p = self._least_squares(self.K, f)
-        return torch.where(faint, shortest[:, :m], self.M.forward(p)), p, leftover
+            rest = h - self.K.adjoint(f)
+            matters = faint & (norms(rest) > self._negligible * norms(h))
+            leftover = only(matters, rest) if matters.any() else None
+        if not faint.all():
+            f[:, self.M.shape[0] :] += only(~faint, ratio(h, self._root))
+        return self._least_squares(self.K, f), leftover
 
     def _padded(self, f: Tensor) -> Tensor:
         return torch.cat([f, f.new_zeros((len(f), self.K.shape[0] - f.shape[1]))], dim=1)

@@ -1,15 +1,25 @@
 """The modes of PyTorch's differentiation, and errors for those that a solve does not support."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .._backends.torch import TorchBackend
+
 
 def is_recording() -> bool:
     return torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+
+
+@contextmanager
+def as_in_a_solve(x: Tensor, record: bool) -> Iterator[None]:
+    """Products must round as they did in the solve, which turns autocast off."""
+    with TorchBackend(x, None).active(), torch.set_grad_enabled(record):
+        yield
 
 
 def refuse_transforms() -> None:
@@ -23,8 +33,9 @@ def refuse_transforms() -> None:
 def refuse_tangents(values: Iterable[Any]) -> None:
     """The solve would drop a tangent without a word."""
     for value in values:
-        dense = isinstance(value, Tensor) and value.layout is torch.strided
-        if dense and forward_ad.unpack_dual(value).tangent is not None:
+        if not isinstance(value, Tensor) or value.layout is not torch.strided:
+            continue
+        if forward_ad.unpack_dual(value).tangent is not None:  # type: ignore[no-untyped-call]
             raise RuntimeError("A solve has no forward-mode derivative; use reverse mode")
 
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from math import hypot, inf, sqrt
 from sys import float_info
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from .krylov import Damped
 from .products import RowMap
 from .rows import column, dots, norms, only, probe, ratio
 
+Duals: TypeAlias = tuple[Tensor | None, Tensor | None]
 STATIONARY = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.NOISE_TOO_SMALL)
 
 
@@ -72,7 +73,7 @@ class Sensitivity:
         b: Tensor,
         scale: Tensor | None = None,
         center: Tensor | None = None,
-        duals: tuple[Tensor | None, Tensor | None] = (None, None),
+        duals: Duals = (None, None),
     ) -> None:
         """`duals` is an earlier result of the method of that name."""
         self._kind, self._wide, self._duals = solved.kind, A.shape[0] < A.shape[1], duals
@@ -89,7 +90,7 @@ class Sensitivity:
             self._z = torch.where(self._lam > 0.999, A.adjoint(self._r) / self._lam, self._z)
         self._b, self._z = only(self._usable, self._b), only(self._usable, self._z)
 
-    def duals(self, with_t: bool = True) -> tuple[Tensor | None, Tensor | None]:
+    def duals(self, with_t: bool = True) -> Duals:
         """(r, t) with b − Ãz = r + λt and Ãᴴ(r + λt) = λz. None stands for zero.
 
         The residual of a wide Ã vanishes with λ, and the forward solve's error would swamp it. So
@@ -98,7 +99,7 @@ class Sensitivity:
         """
         r, t = self._duals
         if self._wide and t is None:
-            _, t, r = self._G.invert(self._b, image=self._z)
+            t, r = self._G.invert(self._b, image=self._z)
         elif not self._wide:
             r = self._r if r is None else r
             if t is None and with_t and self._G.faint.any():
@@ -111,20 +112,20 @@ class Sensitivity:
         g, z_norm = only(self._usable, cotangent / self._scale), norms(self._z)
         unit = ratio(self._z, z_norm)
         value, nu = self._constraint(g, unit, z_norm, wanted.value)
-        if self._kind is Noise:  # it holds ‖r‖ fixed, where a radius holds ‖z‖
-            r_over_lam = self._residual_over_multiplier() if self._active.any() else self._b * 0
-            nu_r = nu * only(self._active, ratio(r_over_lam, z_norm))
-            value = ratio(-nu.sign() * norms(nu_r), self._a)
+        on_z, on_r = nu * unit, torch.zeros_like(self._b)  # what the constraint adds to h and y
+        if self._kind is Noise and self._active.any():
+            on_z = torch.zeros_like(unit)
+            on_r = nu * only(self._active, ratio(self._residual_over_multiplier(), z_norm))
+            value = -nu.sign() * norms(on_r) / self._a
         if not (wanted.A or wanted.vectors):
             return Gradients(value)
         y, p, e = self._adjoint_solution(g - nu * unit, wanted.A)
-        y = only(self._usable, y + nu_r if self._kind is Noise else y)
+        y = only(self._usable, y + on_r)
         h = only(self._usable, g - self._A.adjoint(y))
-        pushed = 2 * h if self._kind is Noise else 2 * h - nu * unit
         return Gradients(
             value,
             ratio(y, self._a),
-            -(self._z.conj() * pushed).real / self._scale,
+            -(self._z.conj() * (2 * h - on_z)).real / self._scale,
             torch.where(self._usable, h * self._scale, cotangent),
             *(v if v is None else only(self._usable, v * self._weights) for v in (p, e)),
         )
@@ -139,11 +140,11 @@ class Sensitivity:
         """The gradient for the radius or multiplier, and ν. Both follow from dz/dλ = −H⁻¹z."""
         zero = torch.zeros_like(z_norm)
         if self._kind is Multiplier:
-            slope = dots(g, self._H.invert(unit)[1]) if value_wanted else zero
+            slope = dots(g, self._H.invert(unit)[0]) if value_wanted else zero
             return -slope * (z_norm / self._a) / self._a, zero
         if not self._active.any():
             return zero, zero
-        q = self._H.invert(only(self._active, unit))[1]
+        q = self._H.invert(only(self._active, unit))[0]
         nu = only(self._active, ratio(dots(g, q), dots(unit, q)))
         return nu, nu
 
@@ -152,13 +153,16 @@ class Sensitivity:
     ) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """y = ÃH⁺g, and the partners (p, e) of the duals, with g − Ãᴴy = λp + e."""
         if not self._wide:
-            return self._H.invert(g, image_only=not for_matrix)
+            faint = self._H.faint
+            y = self._G.fit(only(faint, g))
+            p, e = self._H.invert(g, image=y) if for_matrix else self._H.invert(only(~faint, g))
+            return y if faint.all() else torch.where(faint, y, self._A.forward(p)), p, e
         y = self._G.fit(g)
         if not for_matrix:
             return y, None, None
         r, _ = self.duals()
-        p = None if r is None else self._H.fit(only(norms(r) > 0, y))
-        return y, p, g - self._A.adjoint(y)
+        partner = None if r is None else self._H.fit(only(norms(r) > 0, y))
+        return y, partner, g - self._A.adjoint(y)
 
     def _residual_over_multiplier(self) -> Tensor:
         r, t = self.duals(with_t=False)
@@ -169,18 +173,26 @@ class Sensitivity:
 def _units(A: RowMap, solved: Solved) -> tuple[Tensor, Tensor, Tensor]:
     """a, √λ/a, and whether the item's z depends smoothly on the data."""
     v = probe((len(A.like), A.shape[1]), A.like)
-    sizes = (norms(A.forward(v)) / norms(v))[:, 0].tolist()
+    u = A.forward(v)
+    sizes = norms(A.adjoint(ratio(u, norms(u))))[:, 0].tolist()  # a step of the power method
     eps, rows = torch.finfo(v.dtype).eps, []
     facts = zip(sizes, solved.statuses, solved.multipliers, solved.on_boundary, strict=True)
     for size, status, lam, on_boundary in facts:
-        if status in STATIONARY and on_boundary and not (lam < inf and size**2 >= float_info.min):
-            raise RuntimeError(
-                "x has no gradient, because its multiplier is outside the range of a float; "
-                "change the units of A"
-            )
+        if status in STATIONARY:
+            _check_range(size, lam, on_boundary)
         usable = status in STATIONARY and lam < inf  # z = 0 for a noise norm above ‖b‖
         a = (hypot(size, sqrt(lam)) or 1.0) if usable else 1.0
         root = sqrt(lam) / a if usable else 1.0
         rows.append((a, root if root > eps else 0.0, usable))
     a_column, roots, flags = (column(part, v) for part in zip(*rows, strict=True))
     return a_column, roots, flags > 0
+
+
+def _check_range(size: float, lam: float, on_boundary: bool) -> None:
+    if not size < inf:
+        raise RuntimeError(f"x has no gradient. {Status.NOT_FINITE.value}")
+    if on_boundary and (lam == inf or size * size < float_info.min):
+        raise RuntimeError(
+            "x has no gradient, because its multiplier is outside the range of a float; "
+            "change the units of A"
+        )

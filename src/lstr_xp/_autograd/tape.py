@@ -11,6 +11,8 @@ from .._typing import Array
 class Tape:
     """Ties a solution to the arguments that it came from. This one, without autograd, is idle."""
 
+    __slots__ = ("A",)
+
     def __init__(self, A: Any) -> None:
         self.A = A  # what the solve must use in place of the caller's A
 

@@ -14,9 +14,9 @@ from .._result import Result
 from .._subproblem.goals import Goal, Radius
 from .closure import Closure, Watched, differ
 from .function import Implicit, Record
-from .modes import is_recording, refuse_tangents, refuse_transforms
+from .modes import as_in_a_solve, is_recording, refuse_tangents, refuse_transforms
 from .products import operator_products
-from .sensitivity import Sensitivity, Solved
+from .sensitivity import Duals, Sensitivity, Solved
 from .tape import Tape
 
 STALE = "A has changed since this Solver began to use it; make a new Solver for each A"
@@ -31,7 +31,8 @@ class TorchTape(Tape):
         super().__init__(self._watched or A)
         self._A, self._options = A, options
         vectors = b, options.get("scale"), options.get("center")
-        self._vectors = [_copied(vector) for vector in vectors] if keep else vectors
+        refuse_tangents([A, *vectors])
+        self._vectors: Sequence[Any] = [_copied(vector) for vector in vectors] if keep else vectors
         self._version = _version(A)
         self._first_images: Sequence[Tensor] = ()
 
@@ -45,23 +46,26 @@ class TorchTape(Tape):
     ) -> list[Result]:
         if not self._is_wanted(values):
             return results
-        closure = self._closure(results[0].x, False)
-        return [
-            replace(r, x=self._tied(r.x, [r], type(goal), value, closure, False))
-            for r, goal, value in zip(results, goals, values, strict=True)
-        ]
+        with as_in_a_solve(results[0].x, record=True):
+            closure = self._closure(results[0].x, False)
+            return [
+                replace(r, x=self._tied(r.x, [r], type(goal), value, closure, False))
+                for r, goal, value in zip(results, goals, values, strict=True)
+            ]
 
     def attach_batch(self, x: Tensor, items: Sequence[Result], radius: Any) -> Tensor:
         if not self._is_wanted(radius if isinstance(radius, list | tuple) else [radius]):
             return x
-        return self._tied(x, items, Radius, radius, self._closure(x, True), True)
+        with as_in_a_solve(x, record=True):
+            return self._tied(x, items, Radius, radius, self._closure(x, True), True)
 
     def _is_wanted(self, values: Sequence[Any]) -> bool:
-        tensors = [t for t in (self._A, *self._vectors, *values) if isinstance(t, Tensor)]
-        refuse_tangents(tensors)
+        refuse_tangents(values)
         if not is_recording():
             return False
-        if any(tensor.requires_grad for tensor in tensors):
+        if any(
+            isinstance(t, Tensor) and t.requires_grad for t in (self._A, *self._vectors, *values)
+        ):
             return True
         # A `Solver` may answer from products that were all made under `no_grad`.
         return self._watched is not None and self._watched.has_graph is not False
@@ -72,9 +76,7 @@ class TorchTape(Tape):
             if _version(self._A) != self._version:
                 raise RuntimeError(STALE)
             return None
-        b = self._vectors[0]
-        assert b is not None
-        closure = Closure(operator_products(self._A, b.shape, x, batched))
+        closure = Closure(operator_products(self._A, self._vectors[0].shape, x, batched))
         self._watched.has_graph = closure.has_graph
         self._first_images = self._first_images or closure.images
         if differ(self._first_images, closure.images, checked(self._options)):
@@ -91,36 +93,31 @@ class TorchTape(Tape):
         batched: bool,
     ) -> Tensor:
         """x as a function of the arguments. Autograd itself undoes the casts and broadcasts."""
-        size, real = len(items), x.real.dtype
-        b, scale, center = self._vectors
-        assert b is not None
+        size, (b, scale, center) = len(items), self._vectors
         b, rows = b.to(x.dtype).reshape(size, -1), x.reshape(size, -1)
-        scale, center = _spread(scale, x, real, size), _spread(center, x, x.dtype, size)
+        vectors = b, _spread(scale, x, x.real.dtype, size), _spread(center, x, x.dtype, size)
         solved = Solved.of(items, kind, checked(self._options), batched)
-        A, duals, terms = self._A, (None, None), [None] * 3
+        duals, terms = _surrogate(closure, solved, rows, vectors)
         if closure:
-            A = None
-            if closure.has_graph:
-                duals, terms = _surrogate(closure, solved, rows, b, scale, center)
-        record = Record(solved, closure and closure.operator, closure and closure.fault)
+            A, record = None, Record(solved, closure.operator, closure.fault)
+        else:
+            A, record = self._A, Record(solved)
         constants = rows, *duals, *(closure.images if closure else ())
-        inputs = _savable(A), _savable(b), _savable(scale), _savable(center)
-        tied: Tensor = Implicit.apply(record, constants, *inputs, _each(value, rows), *terms)
+        inputs = *map(_savable, (A, *vectors)), _each(value, rows), *terms
+        tied: Tensor = Implicit.apply(record, constants, *inputs)  # type: ignore[no-untyped-call]
         return tied.reshape(x.shape).clone()  # the caller may write to x, and the graph needs it
 
 
 def _surrogate(
-    closure: Closure, solved: Solved, x: Tensor, *vectors: Tensor | None
-) -> tuple[Any, list[Any]]:
+    closure: Closure | None, solved: Solved, x: Tensor, vectors: Sequence[Any]
+) -> tuple[Duals, list[Tensor | None]]:
     """(r, t), and Ax, Aᴴr and Aᴴt with their graphs: the terms in which A enters the gradient."""
-    products = closure.operator
-    if closure.fault:
-        r = t = torch.zeros_like(closure.images[0])  # they only lead autograd to the error
-    else:
-        with torch.no_grad():
-            point = Sensitivity(products, solved, x, *vectors)
-            r, t = point.duals()
-    return (r, t), [products.forward(x), *(d if d is None else products.adjoint(d) for d in (r, t))]
+    if not (closure and closure.has_graph):
+        return (None, None), [None] * 3
+    A, duals = closure.operator, (closure.images[0], None)  # any r leads autograd to a fault
+    with torch.no_grad():
+        found = duals if closure.fault else Sensitivity(A, solved, x, *vectors).duals()
+    return found, [A.forward(x), *(dual if dual is None else A.adjoint(dual) for dual in found)]
 
 
 def _spread(value: Any, x: Tensor, dtype: torch.dtype, size: int) -> Tensor | None:

@@ -1,0 +1,69 @@
+"""Gradients on devices other than the CPU, and none for the other libraries."""
+
+import subprocess
+import sys
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from lstr_xp import solve, solve_batch
+
+from .backends import BACKENDS
+from .gradients import as_operator, assert_close, dense, free_norm, gradients, leaf, problem, torch
+
+
+def run(code):
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=Path(__file__).parents[1], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+def check_gradients(backend):
+    calls = [
+        lambda A, b, radius: solve(A, b, radius).x,
+        lambda A, b, radius: solve(as_operator(A), b, radius).x,
+        lambda A, b, radius: solve_batch(A, torch.stack([-b, b]), radius).x[1],
+    ]
+    for shape, reach, call in product([(3, 2), (2, 3)], [0.5, 5.0], calls):
+        A, b = problem(*shape, dtype="float32", cond=3)
+        radius = leaf(np.float32(reach * free_norm(A, b)))
+        there = [backend.asarray(t.detach().numpy()).requires_grad_() for t in (A, b, radius)]
+        found = [backend.result(g, "float32") for g in gradients(call(*there), there)]
+        expected = gradients(dense(A.double(), b.double(), radius), [A, b, radius])
+        assert_close([torch.tensor(g) for g in found], expected, 1e-4)
+
+
+def test_gradients_stay_on_the_device(backend):
+    one = backend.asarray(np.ones((), "float32"))
+    if not torch.is_tensor(one):
+        pytest.skip("this library has no autograd")
+    try:
+        (one.requires_grad_() * 2).backward()
+    except RuntimeError:
+        pytest.skip("autograd runs on this device only in a process of its own")
+    check_gradients(backend)
+
+
+def test_gradients_on_the_simulated_device():
+    """Autograd needs it to be the machine's accelerator, which cannot be undone."""
+    BACKENDS["device32"]()  # skips if this PyTorch cannot simulate one
+    run("""
+import torch
+from tests.backends import BACKENDS
+from tests.test_autograd_devices import check_gradients
+backend = BACKENDS["device32"]()
+torch.utils.rename_privateuse1_backend("privateuseone")
+check_gradients(backend)
+""")
+
+
+def test_a_numpy_solve_imports_nothing_for_gradients():
+    run("""
+import sys, numpy, lstr_xp
+A = numpy.eye(2)
+lstr_xp.solve(A, A[0], 1), lstr_xp.solve_batch(A, A, 1), lstr_xp.Solver(A, A[0]).path([1, 2])
+assert "torch" not in sys.modules
+""")
