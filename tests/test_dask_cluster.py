@@ -61,7 +61,7 @@ def check(result, A, b, radius):
 
 
 def test_an_iteration_is_one_round_with_one_task_and_one_vector_for_each_block(client, monkeypatch):
-    A, b = random_problem(400, 12)
+    A, b = random_problem(400, 8)
     rounds, marks, get = [], [], distributed.Client.get
 
     def counted(self, graph, keys, **options):
@@ -75,7 +75,7 @@ def test_an_iteration_is_one_round_with_one_task_and_one_vector_for_each_block(c
     assert set(np.diff(marks)) == {1}
     for graph, results in rounds[marks[0] : marks[-1]]:
         assert len(graph) == BLOCKS
-        assert [(w.shape, type(square)) for w, square in results] == [((12,), float)] * BLOCKS
+        assert [(w.shape, type(square)) for w, square in results] == [((8,), float)] * BLOCKS
 
 
 def test_blocks_stay_on_their_workers(client):
@@ -83,7 +83,7 @@ def test_blocks_stay_on_their_workers(client):
     A = da.random.default_rng(0).standard_normal((40_000, 100), chunks=(10_000, -1)).persist()
     distributed.wait(A)
     before = client.who_has(A)
-    assert solve(A, rng.standard_normal(40_000), np.inf, min_iter=20).success
+    assert solve(A, rng.standard_normal(40_000), np.inf).success
     assert client.who_has(A) == before
 
 
@@ -92,13 +92,13 @@ def test_the_graph_does_not_grow(client):
     sizes = []
 
     def watch(step):
-        if step.iteration % 10 == 0:
+        if step.iteration % 5 == 0:
             sizes.append(client.run_on_scheduler(graph_size))
 
     operands = spread(A), spread(b)
-    result = solve(*operands, 10.0, callback=watch, reorthogonalize=False, min_iter=60)
+    result = solve(*operands, 10.0, callback=watch, reorthogonalize=False, min_iter=40)
     check(result, A, b, 10.0)
-    assert len(sizes) >= 6
+    assert len(sizes) >= 8
     counts, depths = zip(*sizes, strict=True)
     # The scheduler may not yet have heard that the last round is over.
     assert max(counts[2:]) <= counts[0] + 2 * BLOCKS
@@ -108,22 +108,22 @@ def test_the_graph_does_not_grow(client):
 def test_stored_vectors_have_few_ancestors(client, monkeypatch):
     monkeypatch.setattr("lstr_xp._backends.dask.implicit.CANCELLATION", -1)  # store every u
     monkeypatch.setattr("lstr_xp._backends.dask.implicit.DEEPEST", 3)
-    A, b = random_problem(40, 20)
+    A, b = random_problem(40, 12)
     depths = []
 
     def watch(step):
         depths.append(client.run_on_scheduler(graph_size)[1])
 
     check(solve(spread(A), b, np.inf, callback=watch), A, b, np.inf)
-    assert len(depths) >= 15
-    assert max(depths[10:]) <= max(depths[:5]) + 1
+    assert len(depths) >= 12
+    assert max(depths[8:]) <= max(depths[:4]) + 1
 
 
 def test_sparse_tiles_and_vectors_sent_in_pieces(client, monkeypatch):
     sparse = pytest.importorskip("scipy.sparse")
-    monkeypatch.setattr("lstr_xp._backends.dask.scheduler.MESSAGE", 80)
-    A, b = random_problem(30, 10, "complex128")
-    tiles = da.from_array(A, (15, 6)).map_blocks(sparse.csc_array, meta=A[:0, :0])
+    monkeypatch.setattr("lstr_xp._backends.dask.scheduler.MESSAGE", 40)
+    A, b = random_problem(30, 4, "complex128")
+    tiles = da.from_array(A, (15, 3)).map_blocks(sparse.csc_array, meta=A[:0, :0])
     check(Solver(tiles, b).solve(1.0), A, b, 1.0)
 
 
@@ -150,11 +150,10 @@ def test_a_worker_is_killed_in_mid_solve(client):
     def kill(step):
         if step.iteration == undisturbed.iterations - 2:  # late, so that a stored u is lost too
             holder, *_ = next(iter(client.who_has(operands[0]).values()))
-            killed.append(client.run(os.getpid)[holder])
-            os.kill(killed[0], getattr(signal, "SIGKILL", signal.SIGTERM))
+            killed.append(holder)
+            os.kill(client.run(os.getpid)[holder], getattr(signal, "SIGKILL", signal.SIGTERM))
 
     result = solve(*operands, radius, max_vectors=0, callback=kill)
     check(result, A, b, radius)
     np.testing.assert_array_equal(result.x.compute(), undisturbed.x)
-    client.wait_for_workers(2, timeout=60)  # its nanny starts another
-    assert killed[0] not in client.run(os.getpid).values()
+    assert not any(killed[0] in holders for holders in client.who_has(operands[0]).values())

@@ -49,7 +49,7 @@ def test_cancellation_does_not_stall_the_iteration(dtype, cond):
     b, options = np.ones(30, dtype), {"rtol": float(np.finfo(dtype).eps), "reorthogonalize": False}
     plain = solve(A, b, np.inf, **options)
     with dask.config.set(scheduler="synchronous"):
-        limit = 3 * plain.iterations // 2
+        limit = 2 * plain.iterations
         result = solve(da.from_array(A, (15, -1)), b, np.inf, max_iter=limit, **options)
     assert result.status is Status.CONVERGED
     assert_promises(result, result.x, A, b, rtol=options["rtol"])

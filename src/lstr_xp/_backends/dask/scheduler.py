@@ -37,7 +37,8 @@ class Scheduler:
 
     def __init__(self) -> None:
         self._get = self._load = dask.base.get_scheduler() or dask.threaded.get
-        self._client: Any = getattr(self._get, "__self__", None)
+        owner = getattr(self._get, "__self__", None)
+        self._client: Any = owner if hasattr(owner, "submit") else None
         if self._get is dask.multiprocessing.get:  # it would pickle all of A in every round
             self._get = dask.threaded.get
         self.cost = LOCAL_COST if self._client is None else CLUSTER_COST
