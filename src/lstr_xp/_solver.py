@@ -8,6 +8,7 @@ from typing import Any, Unpack
 from . import _options, _progress
 from ._autograd import tape_for
 from ._iteration.lstr import Lstr
+from ._iteration.settings import Outcome
 from ._options import Options
 from ._problem import Problem
 from ._result import Result, warn
@@ -33,11 +34,18 @@ class Session:
         problem = self._problem
         with problem.backend.active(), ExitStack() as stack:
             end = stack.enter_context(_progress.showing(self._settings)) if self._progress else None
-            outcomes = problem.system.run(self._lstr.solve(goals, self._settings))
-            results = [problem.result(outcome) for outcome in outcomes]
+            results = [problem.result(outcome) for outcome in self._within_memory(goals)]
             if end:
                 end(all(result.success for result in results))
         return results
+
+    def _within_memory(self, goals: Sequence[Goal]) -> list[Outcome]:
+        """The basis may fit and yet leave no room for the products; then a smaller one may do."""
+        while True:
+            try:
+                return self._problem.system.run(self._lstr.solve(goals, self._settings))
+            except Exception as error:
+                self._lstr.economize(error)
 
 
 def reported(result: Result) -> Result:

@@ -27,6 +27,9 @@ class Operator:
     -----
     A product may return its argument, a view, or a buffer that it reuses. It must not write to its
     argument, nor keep it: the solver reuses that memory.
+
+    In PyTorch, the tensors that the products use get their gradients through a solve, with nothing
+    to declare. Both products must then be differentiable, and unchanged until the backward pass.
     """
 
     matvec: Callable[[Array], Array]
