@@ -20,7 +20,7 @@ import array_api_compat
 import numpy as np
 import scipy.sparse
 
-events = Counter()  # "reads", "matrix copies", and ("new", size) for each allocation
+events = Counter()  # "reads", "operations", "matrix copies", and ("new", size) for each allocation
 _current = [0]
 
 
@@ -84,20 +84,24 @@ def _lifted(function):
     return lambda *args, **kwargs: _run(function, *args, **kwargs)
 
 
+def _unwrap(given, value):
+    if isinstance(value, np.ndarray):
+        raise TypeError("a NumPy array cannot be an operand")
+    if isinstance(value, ndarray):
+        if value.device != Device():
+            raise ValueError(f"an array is on {value.device}, but {Device()} is current")
+        given.append(value)
+        return value.host
+    if type(value) in (list, tuple):
+        return type(value)(_unwrap(given, part) for part in value)
+    return value
+
+
 def _run(function, *args, **kwargs):
     given = []
-
-    def unwrap(value):
-        if isinstance(value, np.ndarray):
-            raise TypeError("a NumPy array cannot be an operand")
-        if isinstance(value, ndarray):
-            if value.device != Device():
-                raise ValueError(f"an array is on {value.device}, but {Device()} is current")
-            given.append(value)
-            return value.host
-        return type(value)(map(unwrap, value)) if type(value) in (list, tuple) else value
-
-    result = function(*unwrap(args), **{name: unwrap(value) for name, value in kwargs.items()})
+    kwargs = {name: _unwrap(given, value) for name, value in kwargs.items()}
+    result = function(*_unwrap(given, args), **kwargs)
+    events["operations"] += function not in (np.ndarray.view, np.ndarray.reshape)
     if not isinstance(result, np.ndarray | np.generic):
         return result
     if not any(np.may_share_memory(result, array.host) for array in given):

@@ -1,6 +1,7 @@
 """The CuPy backend. Here `cupy` is a mock; tests_gpu runs the same tests on the real one."""
 
 from importlib import import_module
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -114,13 +115,21 @@ def test_a_canonical_matrix_is_copied_only_to_transpose_it(cupy, events):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("options", [{"reorthogonalize": True}, {"max_vectors": 0}, {"scale": 2.0}])
-def test_an_iteration_reads_once_and_allocates_only_its_products(cupy, events, dtype, options):
+@pytest.mark.parametrize(
+    ("options", "added"),
+    [({}, 0), ({"max_vectors": 0}, 5), ({"scale": 2.0}, 2), ({"reorthogonalize": True}, 5)],
+)
+def test_the_counts_of_an_iteration(cupy, events, dtype, options, added):
+    added += 2 * ("complex" in dtype and "reorthogonalize" in options)
+    options = {"reorthogonalize": False, **options}
     A, b = random_problem(60, 41, dtype, cond=100)
     marks = []
     with any_ending():
         arguments = cupy.sparse(A), cupy.asarray(b), np.inf
         solve(*arguments, max_iter=20, callback=lambda _: marks.append(events.copy()), **options)
+    operations = [(late - early)["operations"] - 2 for early, late in pairwise(marks[:19])]
+    assert min(operations) == 10 + added
+    assert max(operations) <= 12 + added
     spent = marks[19] - marks[0]
     assert spent["reads"] == 19
     assert {key: n for key, n in spent.items() if key[0] == "new" and key[1] > 20} == {
