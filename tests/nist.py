@@ -5,7 +5,7 @@ from math import pi
 from typing import NamedTuple
 
 import torch
-from torch import atan, cos, exp, sin
+from torch import atan, cos, exp, sin, stack
 
 
 def rise(x, a, k):
@@ -17,7 +17,7 @@ def chwirut(x, k, a, b):
 
 
 def decays(x, *b):
-    return sum(a * exp(-k * x) for a, k in zip(b[::2], b[1::2], strict=True))
+    return exp(-x[:, None] * stack(b[1::2])) @ stack(b[::2])
 
 
 def peaks(x, a, k, *b):
@@ -27,8 +27,8 @@ def peaks(x, a, k, *b):
 
 def rational(x, *b):
     degree = len(b) // 2
-    above = sum(c * x**i for i, c in enumerate(b[: degree + 1]))
-    return above / (1 + sum(c * x**i for i, c in enumerate(b[degree + 1 :], 1)))
+    powers = torch.vander(x, degree + 1, increasing=True)
+    return powers @ stack(b[: degree + 1]) / (1 + powers[:, 1:] @ stack(b[degree + 1 :]))
 
 
 def cycles(x, mean, *b):

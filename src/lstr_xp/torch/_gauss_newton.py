@@ -7,7 +7,7 @@ from torch import Tensor
 from ._curvature import Curvature
 from ._ending import Ending
 from ._point import Point, norm
-from ._steps import LEAST_ITERATIONS, Step, Steps, longest_correction
+from ._steps import SMALL, Step, Steps
 
 ACCEPTABLE, POOR, GOOD = 1e-4, 0.25, 0.75  # ratios of the actual gain to the predicted one
 BEND = 0.5  # the longest second-order correction, relative to its step
@@ -18,14 +18,14 @@ NO_STEP = Ending.CONVERGED, Ending.STALLED
 class GaussNewton:
     """The current point and its trust region, ‖scale ⊙ p‖ ≤ radius."""
 
-    def __init__(self, start: Point, rtol: float | None, deadline: float) -> None:
-        self.point, self._deadline = start, deadline
+    def __init__(self, start: Point, rtol: float | None, autoscale: bool, deadline: float) -> None:
+        self.point, self._autoscale, self._deadline = start, autoscale, deadline
         self.rtol = start.eps ** (2 / 3) if rtol is None else rtol
         self.change = inf  # ‖Jp‖/‖r‖ of the last step taken
-        self._limit = 2 * LEAST_ITERATIONS  # on LSTR's iterations; it grows on demand
+        self._limit = 2 * SMALL  # on LSTR's iterations; it grows on demand
         self._extent = start.x.abs()  # the largest |x| so far
         self._active = start.columns > 0  # the parameters that have ever had an effect
-        self._reset(start.columns)
+        self._reset(self._natural_scale())
 
     def advance(self) -> Ending | None:
         """Move to a better point, or say why the fit ends at this one."""
@@ -78,8 +78,7 @@ class GaussNewton:
         if not (ratio := point.gain(trial.r - point.r) / step.predicted) > -inf:
             return trial, -inf
         miss, allowed = trial.r - point.r - step.image, BEND * step.length
-        size = norm(miss)
-        if ratio > GOOD and (size <= point.rounding() or longest_correction(step, size) <= allowed):
+        if ratio > GOOD and steps.bound(step, miss) <= allowed:
             return trial, ratio
         correction, length = steps.correction(step, miss)
         if length > allowed:
@@ -96,9 +95,13 @@ class GaussNewton:
         They could not come back from there. Those that hardly moved are not to blame.
         """
         faded = trial.columns < FADE * self.point.columns
-        if not trial.norm or norm(faded * self._scale * step.p) <= FADE * step.length:
+        thrown = faded & (FADE * step.p.abs() > self._extent) & (self._extent > 0)
+        to_blame = thrown.any() or norm(faded * self._scale * step.p) > FADE * step.length
+        if not (to_blame and trial.norm):
             return False
-        self._scale, self._radius = self._scale.where(~faded, 4 * self._scale), step.length
+        scale = self._scale.where(~faded, 4 * self._scale)
+        self._scale = scale.where(~thrown, scale.maximum(step.length / self._extent))
+        self._radius = step.length
         return True
 
     def _polish(self, step: Step) -> bool:
@@ -123,15 +126,16 @@ class GaussNewton:
         tolerance = self.rtol + 10 * point.noise
         if lower := curvature.escape(tolerance):
             self._accept(lower, inf)
-            self._reset(lower.columns)
+            self._reset(self._natural_scale())
             return None
         flat = self._on_plateau()
         if not flat and (stationary or curvature.gain() <= tolerance):
             return Ending.CONVERGED
-        self._reset(point.columns.maximum(relative))  # a tiny column invites a huge, useless step
-        if (ending := self._search()) in NO_STEP:
-            return Ending.FLAT if flat else Ending.STALLED
-        return ending
+        for floor in (relative, point.columns.max()):  # a tiny column invites a huge, useless step
+            self._reset(point.columns.maximum(floor))
+            if (ending := self._search()) not in NO_STEP:
+                return ending
+        return Ending.FLAT if flat else Ending.STALLED
 
     def _on_plateau(self) -> bool:
         """Whether a parameter has lost its effect on r before it became stationary."""
@@ -144,13 +148,19 @@ class GaussNewton:
     def _steps(self) -> Steps:
         return Steps(self.point, self._scale, self._limit, self._deadline)
 
+    def _natural_scale(self) -> Tensor:
+        columns = self.point.columns
+        return columns if self._autoscale else columns.max().expand_as(columns)
+
     def _reset(self, scale: Tensor) -> None:
         """Allow a step of the size of x, or one that could cancel r."""
-        self._scale, self._radius = scale, max(norm(scale * self.point.x), self.point.norm)
+        self._scale, self._peak = scale, self._natural_scale()
+        self._radius = max(norm(scale * self.point.x), self.point.norm)
 
     def _accept(self, point: Point, change: float) -> None:
         self.point, self.change = point, change
         self._extent = self._extent.maximum(point.x.abs())
         self._active = self._active | (point.columns > 0)
-        # The scale follows a column up at once, but down slowly, lest its parameter run away.
-        self._scale = point.columns.maximum(self._scale / 2)
+        # A column that shrinks does not free its parameter. A restraint wears off.
+        self._peak = self._peak.maximum(self._natural_scale())
+        self._scale = self._peak.maximum(self._scale / 2)

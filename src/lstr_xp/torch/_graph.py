@@ -33,7 +33,7 @@ class Noise:
 
 
 class _Thaw(TorchFunctionMode):
-    """Copies the tensors made in inference mode as they are used, so that autograd can save them."""
+    """Copies tensors made in inference mode as they are used, so that autograd can save them."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         args, kwargs = tree_map_only(

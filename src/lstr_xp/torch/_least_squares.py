@@ -56,6 +56,7 @@ def least_squares(
     rtol: float | None = None,
     max_iter: int = 1000,
     time_limit: float | None = None,
+    autoscale: bool = True,
     callback: Callable[[FitResult], object] | None = None,
     progress: bool = False,
 ) -> FitResult:
@@ -74,6 +75,9 @@ def least_squares(
         The most steps taken. A rejected trial does not count.
     time_limit : float, optional
         Seconds after which no further step starts.
+    autoscale : bool, optional
+        Measure each parameter by its effect on the residual, so that its unit does not matter.
+        False makes the region a ball, which is much faster for the weights of a network.
     callback : callable, optional
         Called with a `FitResult` after each step. A true return value stops the fit.
     progress : bool, optional
@@ -93,11 +97,12 @@ def least_squares(
     """
     rtol = None if rtol is None else _options.nonnegative("rtol", rtol)
     max_iter, progress = _options.count("max_iter", max_iter), _options.flag("progress", progress)
+    autoscale = _options.flag("autoscale", autoscale)
     seconds = inf if time_limit is None else _options._seconds("time_limit", time_limit)
     callback = None if callback is None else _options.function("callback", callback)
     model = Model(_options.function("fn", fn), Layout("params", params))
     deadline = monotonic() + seconds
-    fit = GaussNewton(_start(model, params), rtol, deadline)
+    fit = GaussNewton(_start(model, params), rtol, autoscale, deadline)
     iterations, ending, bar = 0, None, Bar()
 
     def result(ending: Ending) -> FitResult:

@@ -14,9 +14,9 @@ from .._subproblem.goals import Multiplier, Radius
 from ._ending import Ending
 from ._point import Point, norm
 
-# Every step gets this many LSTR iterations, which solve a small problem to rounding. After them it
-# ends once it is sure of FRACTION of the best decrease, or at the limit.
-LEAST_ITERATIONS, FRACTION = 20, 0.9
+# A step in at most SMALL dimensions is found to rounding. In more, LSTR ends once it is sure of
+# FRACTION of the best decrease, or at the limit on its iterations.
+SMALL, FRACTION = 20, 0.9
 
 
 class Step(NamedTuple):
@@ -58,23 +58,25 @@ class Steps:
 
     def correction(self, step: Step, miss: Tensor) -> tuple[Tensor, float]:
         """The move that cancels miss = r(x + p) − r − Jp under p's damping, and its length."""
-        session = self._open(miss, max(self._iterations, LEAST_ITERATIONS), keep=False)
-        inner = session.run([Multiplier(step.multiplier)])[0]
+        inner = self._open(miss, self._iterations, keep=False).run([Multiplier(step.multiplier)])[0]
         return self._weights * (inner.x * self._point.norm), inner.x_norm * self._point.norm
+
+    def bound(self, step: Step, miss: Tensor) -> float:
+        """The most that a correction's length can be, at no cost: σ/(σ² + λ) ≤ 1/(2√λ)."""
+        if (size := norm(miss)) <= self._point.rounding():
+            return 0.0
+        return size / (2 * sqrt(step.multiplier)) if step.multiplier else inf
 
     def _open(self, residual: Tensor, limit: int, keep: bool) -> Session:
         point = self._point
+        dimension = min(len(point.x), len(point.r))
+        least = dimension if dimension <= SMALL else 0
         options = Options(
             rtol=point.eps,
-            min_iter=min(LEAST_ITERATIONS, len(point.x), len(point.r)),
-            max_iter=limit,
+            min_iter=least,
+            max_iter=max(limit, least),
             fraction_opt=FRACTION,
             reorthogonalize=True,
             time_limit=max(self._deadline - monotonic(), 0.0),
         )
         return Session(self._J, residual / -point.norm, options, keep)
-
-
-def longest_correction(step: Step, miss: float) -> float:
-    """A bound that costs no product: σ/(σ² + λ) ≤ 1/(2√λ)."""
-    return miss / (2 * sqrt(step.multiplier)) if step.multiplier else inf

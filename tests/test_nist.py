@@ -1,0 +1,20 @@
+"""`least_squares` with default options, against NIST's certified values."""
+
+import pytest
+
+pytest.importorskip("torch")
+
+from lstr_xp.torch import least_squares
+
+from . import nist
+
+
+@pytest.mark.parametrize("start", [1, 2])
+@pytest.mark.parametrize("name", nist.MODELS)
+def test_certified_values(data_folder, name, start):
+    problem = nist.read(data_folder, name)
+    fit = least_squares(problem.residual, problem.starts[start - 1])
+    assert fit.success
+    assert problem.digits(fit.x) >= 6
+    # Lanczos1's residual is 1e-13, so rounding leaves only three digits of its cost.
+    assert fit.cost == pytest.approx(problem.cost, rel=1e-8, abs=1e-27)
