@@ -147,6 +147,20 @@ def test_another_error_is_not_taken_for_lack_of_memory(backend, monkeypatch):
         passes(backend, *random_problem(30, 20, widest(backend)), 0.8, max_vectors=12)
 
 
+def test_a_product_that_never_finds_memory_ends_the_retries():
+    A, b = random_problem(30, 20)
+
+    def refuse(call, product):
+        if call > 1:
+            raise MemoryError("no room for Av")
+        return product
+
+    counted = Counted(NUMPY, A, refuse)
+    with pytest.raises(MemoryError, match="no room for Av"):
+        solve(counted, b, 1.0)
+    assert counted.calls < 20
+
+
 LIMITED = """
 import resource
 import numpy as np

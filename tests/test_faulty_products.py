@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lstr_xp import Operator, Status, solve
+from lstr_xp import Operator, Solver, Status, solve
 
 from .backends import Backend
 from .harness import Counted, M, N, any_ending, ending, is_single, on_host, radius_at, small
@@ -147,6 +147,40 @@ def test_varying_products_over_many_iterations(size, max_vectors):
         second_pass = max_vectors in (0, 5) and fraction < 1
         assert result.success or (second_pass and result.status is Status.INACCURATE)
         assert result.residual_norm == pytest.approx(norm(A @ result.x - b), rel=1e-5)
+
+
+@pytest.mark.parametrize("max_vectors", [None, 0, 16])
+def test_success_is_true_at_every_level_of_noise(max_vectors):
+    """A path measures some of its answers only, and must not trust the others too far."""
+    backend, (A, b), statuses = Backend(), random_problem(30, 20), set()
+    radii = radius_at(A, b, 1) * np.array([0.01, 0.5, 0.9])
+    for size in np.geomspace(1e-9, 1e-5, 9):
+        operator = Counted(backend, A, jitter(backend, size, b.dtype))
+        with any_ending():
+            results = Solver(operator, b, max_vectors=max_vectors).path(radii)
+        for result, radius in zip(results, radii, strict=True):
+            assert_promises(result, result.x, A, b, radius)
+            statuses.add(result.status)
+    assert statuses == {Status.CONVERGED, Status.INACCURATE}
+
+
+def test_a_measured_answer_does_not_vouch_for_a_longer_one():
+    """One bad product weighs little on a small x, and much on a large x from the same space."""
+    A, b = random_problem(M, N)
+    solver = Solver(Counted(Backend(), A, spoilt_at(10, 1.001)), b, min_iter=3 * N)
+    first = solver.solve(1e-3)
+    with ending(Status.INACCURATE):
+        second = solver.solve(5.0)
+    assert (first.success, first.iterations) == (True, second.iterations)
+
+
+def test_a_measured_answer_does_not_vouch_for_a_second_pass():
+    A, b = random_problem(M, N)
+    calls = solve(Counted(Backend(), A), b, np.inf, max_vectors=0).products
+    solver = Solver(Counted(Backend(), A, spoilt_at(calls + 3, 1.001)), b, max_vectors=0)
+    assert solver.solve(np.inf).success
+    with ending(Status.INACCURATE):
+        solver.solve(1.0)
 
 
 def test_an_operator_that_changes_on_the_way_is_inaccurate(backend):

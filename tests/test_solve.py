@@ -1,12 +1,25 @@
 """`solve` against the SVD: each dtype, each kind of A, and each way to form x."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
 from lstr_xp import solve
 
 from .backends import Backend
-from .harness import Counted, M, N, assert_optimal, on_host, optimal, radius_at, small, widest
+from .harness import (
+    Counted,
+    M,
+    N,
+    assert_optimal,
+    on_host,
+    optimal,
+    radius_at,
+    small,
+    solved,
+    widest,
+)
 from .oracle import Oracle, norm, random_problem, relative_error
 
 DTYPES = ["float32", "float64", "complex64", "complex128"]
@@ -60,6 +73,27 @@ def test_x_is_feasible_after_orthogonality_is_lost(dtype, max_vectors):
     within = 1e-2 if np.finfo(dtype).bits == 32 else 1e-4  # the tolerance times cond²
     options = {"reorthogonalize": False, "max_vectors": max_vectors}
     assert optimal(Backend(), A, b, radius, within=within, **options).iterations > 2 * 40
+
+
+def drifting_solves():
+    """For problems whose ‖Vy‖ drifts from ‖y‖, the iterations after the recurrences converged."""
+    extra = []
+    for seed, fraction in product(range(3), (0.1, 0.4, 0.7)):
+        A, b = random_problem(30, 20, cond=1e6, seed=seed)
+        options = {"rtol": 1e-9, "reorthogonalize": False}
+        result = solved(Backend(), A, b, radius_at(A, b, fraction), **options)
+        met = next(s for s in result.history if s.gradient_norm <= 1e-9 * norm(A.T @ b))
+        extra.append(result.iterations - met.iteration)
+    return extra
+
+
+def test_a_drifted_norm_is_corrected_without_more_iterations():
+    assert not any(drifting_solves())
+
+
+def test_more_iterations_mend_what_the_correction_cannot(monkeypatch):
+    monkeypatch.setattr("lstr_xp._iteration.answer.LONGEST_CORRECTION", 0.0)
+    assert any(drifting_solves())
 
 
 def test_a_held_basis_costs_two_products_an_iteration(backend):
