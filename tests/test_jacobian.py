@@ -10,6 +10,7 @@ from .oracle import Oracle
 torch = pytest.importorskip("torch")
 
 from torch.func import functional_call  # noqa: E402
+from torch.nn.attention import SDPBackend, sdpa_kernel  # noqa: E402
 from torch.testing import assert_close  # noqa: E402
 
 from lstr_xp.torch import jacobian  # noqa: E402
@@ -86,7 +87,8 @@ class Attention(nn.Module):
         self.layer = nn.MultiheadAttention(2, 1, batch_first=True)
 
     def forward(self, x):
-        return self.layer(x, x, x, need_weights=False)[0]
+        with sdpa_kernel(SDPBackend.MATH):
+            return self.layer(x, x, x, need_weights=False)[0]
 
 
 class Recurrent(nn.LSTM):

@@ -100,7 +100,7 @@ def test_known_minimisers(name):
 
 
 def test_a_singular_root_at_zero():
-    assert fitted(singular, vector(3, -1, 0, 1)).x.abs().max() < 1e-12
+    assert fitted(singular, vector(3, -1, 0, 1).float()).x.abs().max() < 1e-5
 
 
 @pytest.mark.parametrize("start", [(0, 0), (1, -1)])
@@ -225,8 +225,9 @@ def test_a_trial_that_is_not_finite_is_rejected(bad):
 
 
 def test_a_trial_whose_jacobian_is_not_finite_is_rejected():
-    fit = failed(lambda p: torch.where(p > 0, p.sqrt(), 0) + 1, vector(1), "No step lowers")
-    assert 0 < fit.x < 1e-6
+    # The first step lands at −0.8, where the cost is lower but the backward gives NaN.
+    fit = fitted(lambda p: torch.where(p > 0, p.sqrt(), 0) - 0.1, vector(1))
+    assert_close(fit.x, vector(0.01))
 
 
 def test_a_rejected_step_reuses_the_krylov_space(monkeypatch):

@@ -39,7 +39,7 @@ class Curvature:
         self._values, vectors = np.linalg.eigh(projected / 2 + projected.T / 2)
         self._slopes = vectors.T @ np.array((rows @ gradient).tolist())
         self._rounding = DIMENSION * point.eps * float(abs(self._values).max())
-        lowest = rows.new_tensor(vectors[:, 0].tolist()) @ rows
+        lowest = torch.from_numpy(vectors[:, 0].copy()).to(rows.dtype).to(rows.device) @ rows
         self._lowest = point.norm * weights * lowest
 
     def escape(self, least: float) -> Point | None:

@@ -18,6 +18,10 @@ NO_STEP = Ending.CONVERGED, Ending.STALLED
 class GaussNewton:
     """The current point and its trust region, ‖scale ⊙ p‖ ≤ radius."""
 
+    _scale: Tensor
+    _peak: Tensor  # the largest natural scale since the last reset
+    _radius: float
+
     def __init__(self, start: Point, rtol: float | None, autoscale: bool, deadline: float) -> None:
         self.point, self._autoscale, self._deadline = start, autoscale, deadline
         self.rtol = start.eps ** (2 / 3) if rtol is None else rtol

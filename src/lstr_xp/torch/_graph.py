@@ -16,7 +16,8 @@ from torch.utils._pytree import tree_map_only
 
 ADVICE = (
     "The product Jv needs a backward that is linear in its incoming gradient and written in "
-    "differentiable PyTorch operations, without once_differentiable, detach or NumPy."
+    "differentiable PyTorch operations, without once_differentiable, detach or NumPy. "
+    "For attention, call fn under torch.nn.attention.sdpa_kernel(SDPBackend.MATH)."
 )
 
 

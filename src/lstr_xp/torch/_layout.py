@@ -45,7 +45,9 @@ class Layout:
 
     def split(self, vector: Tensor) -> list[Tensor]:
         leaves = []
-        for part, (shape, dtype) in zip(vector.split(self._sizes), self._kinds, strict=True):
+        for part, (shape, dtype) in zip(
+            vector.split_with_sizes(self._sizes), self._kinds, strict=True
+        ):
             leaf = part.reshape(shape).to(dtype.to_real(), copy=True)
             leaves.append(torch.complex(*leaf.unbind(-1)) if dtype.is_complex else leaf)
         return leaves
