@@ -122,11 +122,17 @@ def _copy_from(source, target, non_blocking=False):
     return target
 
 
+def _backward(*args, **kwargs):
+    """The engine has no thread for these devices, and `inference_mode(False)` turns threads on."""
+    with torch.autograd.set_multithreading_enabled(False):
+        return _run_backward(*args, **kwargs)
+
+
 # The backend keeps its default name, so PyTorch does not take it for the machine's accelerator.
 torch._register_device_module(DOUBLE.type, SimpleNamespace(is_available=lambda: False))
 torch._C._acc.register_python_privateuseone_hook(backend_registration._DummyPrivateUse1Hook())
 torch._C._acc.register_python_privateuseone_device_guard(backend_registration._DummyDeviceGuard())
-torch.autograd.set_multithreading_enabled(False)  # the engine may have no thread for these devices
+_run_backward, torch.autograd._engine_run_backward = torch.autograd._engine_run_backward, _backward
 _kernels = torch.library.Library("aten", "IMPL", "PrivateUse1")
 _kernels.impl("empty.memory_format", _empty)
 _kernels.impl("empty_strided", _empty_strided)

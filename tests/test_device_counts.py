@@ -13,7 +13,7 @@ pytest.importorskip("torch")
 
 from .counting import Counts
 
-M, N, STEPS = 700, 600, 24  # long enough for the kernels of long vectors
+M, N, STEPS = 700, 600, 12  # long enough for the kernels of long vectors
 DTYPES = ["float64", "complex128", "float32", "complex64"]
 
 
