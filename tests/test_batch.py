@@ -148,3 +148,9 @@ def test_the_callback_stops_one_item(capsys):
 def test_bad_input(a_shape, b_shape, radius, message):
     with pytest.raises(ValueError, match=message):
         solve_batch(np.ones(a_shape), np.ones(b_shape), radius)
+
+
+def test_a_missing_rmatvec_is_named():
+    A = pytest.importorskip("scipy.sparse.linalg").LinearOperator((2, 2), lambda x: x)
+    with pytest.raises(TypeError, match="does not implement rmatvec"):
+        solve_batch(A, np.ones((2, 2)), 1.0)

@@ -161,6 +161,20 @@ def test_a_product_that_never_finds_memory_ends_the_retries():
     assert counted.calls < 20
 
 
+def test_a_restart_for_memory_counts_the_abandoned_products():
+    A, b = random_problem(30, 20)
+
+    def refuse_once(call, product):
+        if call == 12:
+            raise MemoryError("no room for Av")
+        return product
+
+    counted = Counted(NUMPY, A, refuse_once)
+    result = solve(counted, b, 1.0)
+    assert result.success
+    assert result.products == counted.calls - 1 > 2 * result.iterations + 3
+
+
 LIMITED = """
 import resource
 import numpy as np

@@ -1,5 +1,6 @@
 """A batch's A and b, checked, as products on matrices with one row for each item."""
 
+from contextlib import suppress
 from math import inf, prod
 from typing import Any
 
@@ -87,12 +88,17 @@ class BatchProblem:
 
     def _shared(self, A: Any, name: str) -> Product:
         """One product of an object that stands for a matrix, applied to every row."""
-        if block := getattr(A, name + "mat", None):
-            return _on_rows(block)
-        single, xp = getattr(A, name + "vec"), self.backend.xp
-        return lambda rows: xp.stack(
-            [xp.asarray(single(rows[i, :]), copy=True) for i in range(rows.shape[0])]
-        )
+        block, single = getattr(A, name + "mat", None), getattr(A, name + "vec")
+        xp = self.backend.xp
+
+        def product(rows: Array) -> Array:
+            if block:
+                with suppress(TypeError):  # SciPy's, if `single` is missing: let that say so
+                    return block(rows.T).T
+            each = (single(rows[i, :]) for i in range(rows.shape[0]))
+            return xp.stack([xp.asarray(image, copy=True) for image in each])
+
+        return product
 
     def _check_shapes(self, matrix: tuple[int, ...], b: tuple[int, ...]) -> None:
         if len(matrix) not in (2, 3) or not prod(matrix):

@@ -27,17 +27,20 @@ class Lstr:
     _matrix: Bidiagonal
     _units: Units
     _auditor: Auditor
+    _settings: Settings
+    _deadline: float
     _fault: Status | None  # why the space cannot grow
 
     def __init__(self, vectors: Vectors, n: int, unit: float, plan: Plan) -> None:
         """`unit` is the power of two by which the driver multiplies b."""
         self._vectors, self._n, self._unit, self._plan = vectors, n, unit, plan
         self._sound = False  # false before the start, and after a fault or an interruption
+        self._resuming = False  # the next solve takes over the deadline and the count of the last
+        self._outcomes: list[Outcome] = []
 
     def solve(self, goals: Sequence[Goal], settings: Settings) -> Steps[list[Outcome]]:
         """One outcome for each goal. Give the goals with the largest multiplier first."""
-        self._deadline = inf if settings.time_limit is None else monotonic() + settings.time_limit
-        self._settings, outcomes = settings, [Outcome() for _ in goals]
+        outcomes = self._begin(len(goals), settings)
         reusable, self._sound = self._sound and self._covers(goals), False
         if not reusable:
             yield from self._start(outcomes[0])
@@ -58,7 +61,7 @@ class Lstr:
             for answer in reversed(pending):
                 yield from self._auditor.judge(answer)
             pending = [answer for answer in pending if answer.outcome.x is None]
-        self._sound = self._fault is None
+        self._sound, self._outcomes = self._fault is None, []
         return outcomes
 
     def economize(self, error: Exception) -> None:
@@ -67,7 +70,7 @@ class Lstr:
         held = self._basis.rows.allocated if hasattr(self, "_basis") else 0
         if not held:
             raise error
-        self._plan = self._plan.within(held // 2)
+        self._plan, self._resuming = self._plan.within(held // 2), True
 
     def _iterate(self, searches: Sequence[Search], outcome: Outcome) -> Steps[Status]:
         """Advance the first search until it stops. The others wait their turn."""
@@ -86,6 +89,7 @@ class Lstr:
                 against = basis.rows.orthogonalize if k + 1 < basis.orthogonal else None
                 beta, alpha = yield from (process.step if k else self._first_step)(out, against)
                 outcome.steps += 1
+                outcome.products += 2
                 if not matrix.append(beta / a, alpha / a):
                     self._fault = Status.NOT_FINITE
                     return self._fault
@@ -115,10 +119,9 @@ class Lstr:
             search, outcome = answer.search, answer.outcome
             if basis.compression:  # the window cannot give the iterates before its last stage
                 search.min_iter = max(search.min_iter, basis.compression.k)
-            before, status = outcome.steps, Status.CONVERGED
+            status = Status.CONVERGED
             if search.goal.least < inf:
                 status = yield from self._iterate([a.search for a in answers[i:]], outcome)
-            outcome.products += 2 * (outcome.steps - before)
             if self._fault is Status.BAD_ADJOINT or (self._fault and not self._matrix.k):
                 status = self._fault
             answer.conclude(status)
@@ -135,6 +138,15 @@ class Lstr:
             for answer in late:
                 answer.status = answer.status if finite else Status.NOT_FINITE
                 yield from answer.place(vectors, lines.pop(0), regenerated=True)
+
+    def _begin(self, count: int, settings: Settings) -> list[Outcome]:
+        outcomes, limit = [Outcome() for _ in range(count)], settings.time_limit
+        if self._resuming:
+            outcomes[0].products = sum(outcome.products for outcome in self._outcomes)
+        else:
+            self._deadline = inf if limit is None else monotonic() + limit
+        self._settings, self._outcomes, self._resuming = settings, outcomes, False
+        return outcomes
 
     def _start(self, outcome: Outcome) -> Steps[None]:
         process = GolubKahan(self._vectors)

@@ -30,6 +30,7 @@ class Operator:
 
     In PyTorch, the tensors that the products use get their gradients through a solve, with nothing
     to declare. Both products must then be differentiable, and unchanged until the backward pass.
+    During the iteration they run under ``no_grad`` and without autocast.
     """
 
     matvec: Callable[[Array], Array]
