@@ -118,4 +118,4 @@ def test_a_window_keeps_the_final_solution_and_knows_what_it_lost():
     assert not compression.covers(Radius(norm(other)))
     lost = C @ C.T @ other - other
     change = norm(full.T @ (B @ lost) + 1e-2 * np.append(lost, 0))
-    assert compression.gradient_error(other, C.T @ other, 1e-2) == pytest.approx(change, rel=1e-4)
+    assert compression.loss(other, C.T @ other, 1e-2).gradient == pytest.approx(change, rel=1e-4)

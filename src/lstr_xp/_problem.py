@@ -43,7 +43,7 @@ class Problem:
 
     def result(self, outcome: Outcome) -> Result:
         """The outcome in the caller's variable, shape and library."""
-        x = self._region.restore(outcome.x, outcome.x_norm) if self._region else outcome.x
+        x = self._region.restore(outcome.x, outcome.radius) if self._region else outcome.x
         outcome.products, self.extra_products = outcome.products + self.extra_products, 0
         return make_result(self.backend.deliver(self.backend.reshape(x, self.x_shape)), outcome)
 

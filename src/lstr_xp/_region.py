@@ -1,6 +1,6 @@
 """The change of variable z = scale ⊙ (x − center), which makes the trust region a ball."""
 
-from math import inf, prod, sqrt
+from math import inf, prod
 from typing import Any
 
 import array_api_compat as compat
@@ -35,8 +35,8 @@ class Region:
                 raise ValueError(f"scale must be positive, but has the entry {least}")
             self.weights = 1 / self.scale
 
-    def restore(self, z: Array, z_norm: float, item: int | None = None) -> Array:
-        """x from z. Rounding must not carry x further out than z, or it could leave the region."""
+    def restore(self, z: Array, radius: float, item: int | None = None) -> Array:
+        """x from z. The rounding of the sum must not carry x out of the region."""
         scale, center = (
             part if part is None or item is None else part[item, :]
             for part in (self.scale, self.center)
@@ -44,15 +44,15 @@ class Region:
         step = z if scale is None else z / scale
         if center is None:
             return step
-        vectors, shrink = self._vectors, 0.0
-        while z_norm and shrink < 1:
-            x = center + step * (1 - shrink)
-            back = (x - center if scale is None else (x - center) * scale) * (1 / z_norm)
-            excess = sqrt(vectors.read([vectors.exact_square(back)])[0]) - 1
-            if excess <= 4 * vectors.eps:
-                return x
-            shrink = 2 * shrink + excess
-        return vectors.copy(center)
+        x, vectors, xp = center + step, self._vectors, self._backend.xp
+        if radius == inf:
+            return x
+        back = (x - center if scale is None else (x - center) * scale) * (1 / radius)
+        if vectors.read([vectors.exact_square(back)])[0] <= 1 + 8 * vectors.eps:
+            return x
+        # Each entry gives up one rounding of its own, so a large centre costs the others nothing.
+        lost, size = vectors.eps * xp.abs(x), xp.abs(step)
+        return center + step * xp.where(lost < size, 1 - lost / size, xp.zeros_like(size))
 
     def _vector(self, name: str, value: Any, dtype: str) -> Array | None:
         if value is None:

@@ -11,7 +11,7 @@ from .._backends.vectors import Vectors
 from .._operators.golub_kahan import GolubKahan
 from .._operators.requests import Steps
 from .._subproblem.bidiagonal import Bidiagonal
-from .._subproblem.compression import Compression
+from .._subproblem.compression import Compression, Loss
 from .._subproblem.search import Point, Search
 from .._typing import Array, HostArray
 from .plan import LEAST_COMPRESSED, Plan
@@ -82,10 +82,10 @@ class Basis:
         if self.holding:
             self.rows.push(self.process.v, self.process.nu, k + 1 < self.orthogonal)
 
-    def express(self, point: Point, allowed: float) -> list[Array] | None:
+    def express(self, point: Point, allowed: Loss) -> list[Array] | None:
         """The point's unit vectors, or None if they need a second pass.
 
-        Compression may change the gradient by `allowed`.
+        Compression may lose what is `allowed`.
         """
         coefficients, compression = unit_rows(point), self.compression
         if compression:
@@ -93,7 +93,8 @@ class Basis:
                 return None
             coefficients = np.array([compression.coordinates(row) for row in coefficients])
             kept = coefficients[0] * np.linalg.norm(point.y)
-            if not compression.gradient_error(point.y, kept, point.multiplier) <= allowed:
+            lost = compression.loss(point.y, kept, point.multiplier)
+            if not (lost.gradient <= allowed.gradient and lost.residual <= allowed.residual):
                 return None
         if coefficients.shape[1] <= len(self.rows.norms):
             return self.rows.combine(coefficients)
@@ -140,7 +141,8 @@ class Basis:
     def _compress(self, matrix: Bidiagonal, searches: Sequence[Search]) -> bool:
         if not self.compression:
             width, rules = min(self.rows.capacity, WINDOW) - 1, searches[0].rules
-            self.compression = Compression(matrix, width, rules.eps, rules.tolerance)
+            tolerance = min(rules.tolerance, 1e-2 * searches[0].noise)
+            self.compression = Compression(matrix, width, rules.eps, tolerance)
         try:
             kept = self.compression.compress([search.goal for search in searches])
             self.process.v = self.rows.compress(kept)

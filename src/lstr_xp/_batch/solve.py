@@ -75,7 +75,7 @@ def run_batch(A: Any, b: Any, radius: Any, options: Options) -> BatchResult:
             outcomes = [outcome for (outcome,) in Lockstep(problem, items).run(report)]
         finally:
             bar.close(finished=False)
-        rows = [problem.region.restore(o.x, o.x_norm, i) for i, o in enumerate(outcomes)]
+        rows = [problem.region.restore(o.x, o.radius, i) for i, o in enumerate(outcomes)]
         x = backend.deliver(backend.reshape(backend.xp.stack(rows), problem.x_shape))
     refused = Outcome(status=Status.NOT_FINITE, residual_norm=nan, gradient_norm=nan)
     for outcome in outcomes:

@@ -1,24 +1,21 @@
-"""From coefficients to a vector that keeps the promises: feasible, and with a true status.
+"""From coefficients to a feasible vector.
 
-The recurrences assume an orthonormal basis and exact products. Neither holds, so ‖x‖ is measured
-and corrected, and the gradient is measured before a success is claimed.
+The recurrences assume an orthonormal basis. Rounding spoils that, so ‖x‖ is measured and corrected.
 """
 
-from math import copysign, hypot, inf, isfinite, nan, sqrt
+from math import copysign, hypot, inf, nan, sqrt
 
 from .._backends.vectors import Vectors
-from .._operators.golub_kahan import rescued
-from .._operators.requests import Steps, Sweep, read
-from .._status import SUCCESSES, Status
-from .._subproblem.goals import Noise, Radius, Units
-from .._subproblem.search import Search, decrease
+from .._operators.requests import Steps, read
+from .._status import Status
+from .._subproblem.compression import Loss
+from .._subproblem.goals import Radius, Units
+from .._subproblem.search import Search
 from .._typing import Array
 from .settings import Outcome
 
-RETRIES = 4
 LONGEST_CORRECTION = 0.1  # relative to ‖x‖; beyond it the line no longer follows x(λ)
-# Promised: 10 tolerances plus 10 roundings. The rest is left for the error of the measurement.
-TOLERANCES, ROUNDINGS = 8.0, 7.0
+NOISE_EXCESS = 1e-3  # by which ‖r‖ may pass a noise norm, relatively
 
 
 class Answer:
@@ -42,10 +39,12 @@ class Answer:
         size = self.search.projection.matrix.norm
         return self.search.rules.eps * size * (size * self.norm + 1)
 
-    def harmless(self) -> float:
-        """A change in the gradient that does not matter."""
+    def harmless(self) -> Loss:
+        """An error in x that does not matter."""
+        rules = self.search.rules
         unfinished = 0.0 if self.status is Status.CONVERGED else 1e-3 * self.gradient
-        return self.search.rules.tolerance / 2 + 2 * self.rounding() + unfinished
+        gradient = rules.tolerance / 2 + 2 * self.rounding() + unfinished
+        return Loss(gradient, NOISE_EXCESS / 2 * self.search.noise + 8 * rules.eps)
 
     def vanish(self, zeros: Array) -> None:
         """Let x be zero."""
@@ -101,106 +100,3 @@ class Answer:
             last = float(point.y[-1] + shift * point.direction[-1])
             self.gradient = coupling * abs(last) + abs(shift * t) * self.norm
         return vectors.add(x, t, z) if t else x
-
-
-class Auditor:
-    """Measures answers with two more products, and remembers how far the recurrences held."""
-
-    def __init__(self, vectors: Vectors, n: int, b_norm: float) -> None:
-        self._vectors, self._n, self._b_norm = vectors, n, b_norm  # ‖b‖ in the driver's unit
-        self._proven = 0, 0.0, inf  # the k, ‖y‖ and tolerance of an answer that passed easily
-
-    def judge(self, answer: Answer) -> Steps[None]:
-        """Fill in the answer's outcome, or send its search back for more iterations."""
-        may_retry = answer.retries < RETRIES
-        drifted = answer.gradient > 3 * (answer.search.rules.tolerance + answer.rounding())
-        retry = may_retry and drifted and answer.status is Status.CONVERGED and answer.norm > 0
-        if not retry:
-            if answer.norm and not self._vouches_for(answer):
-                yield from self._measure(answer)
-            retry = may_retry and answer.status is Status.FRACTION_OPT and not _decreases(answer)
-        if retry:
-            answer.retries += 1
-            answer.vector = None
-            answer.search.tighten()
-        else:
-            self._deliver(answer, _true_status(answer))
-
-    def _vouches_for(self, answer: Answer) -> bool:
-        """An error in the products weighs on x by |y|, which shrinks with ‖y‖ and with k."""
-        k, norm, tolerance = self._proven
-        rules = answer.search.rules
-        easier = len(answer.point.y) <= k and answer.norm <= norm and rules.tolerance >= tolerance
-        return easier and answer.status is Status.CONVERGED and not answer.regenerated
-
-    def _measure(self, answer: Answer) -> Steps[None]:
-        """Replace the recurred ‖r‖ and ‖Aᴴr + λx‖ by measured ones."""
-        vectors, a, x = self._vectors, answer.units.a, answer.vector
-        size = answer.size * self._b_norm
-        r, w, rr = yield Sweep(vectors.scaled(x, size / a), None, 1.0, 1.0)
-        g, gg = vectors.update(w, -answer.multiplier * size * a, x, 1.0, None)
-        del r, w
-        rr, gg = yield from read(vectors, rr, gg)
-        _, norm, unit = yield from rescued(vectors, g, gg)
-        answer.outcome.products += 2
-        answer.residual, answer.gradient = sqrt(rr) / self._b_norm, norm / a / unit / self._b_norm
-        rules, k = answer.search.rules, len(answer.point.y)
-        easily = answer.gradient <= 4 * (rules.tolerance + answer.rounding())
-        reachable = rules.tolerance >= rules.eps
-        if easily and reachable and answer.status is Status.CONVERGED:
-            if not answer.regenerated and k >= self._proven[0]:
-                self._proven = k, answer.norm * (1 + sqrt(rules.eps)), rules.tolerance
-        elif answer.status is Status.CONVERGED and not easily:
-            self._proven = 0, 0.0, inf
-
-    def _deliver(self, answer: Answer, status: Status) -> None:
-        vectors, outcome, units = self._vectors, answer.outcome, answer.units
-        if status not in SUCCESSES and answer.residual > 1 + _residual_rounding(answer):
-            answer.vanish(vectors.zeros(self._n))  # which is better
-        x_norm, multiplier = answer.search.goal.restore(
-            units, answer.norm, answer.multiplier, answer.on_boundary
-        )
-        # Entries of a smaller x would be subnormal, and lose the digits that the checks saw.
-        if answer.norm and not vectors.tiny * sqrt(self._n) <= x_norm <= vectors.huge / 2:
-            status = answer.status = Status.NOT_FINITE
-            answer.vanish(vectors.zeros(self._n))
-            x_norm = multiplier = 0.0
-        factor = x_norm * (answer.size / answer.norm) if x_norm else 1.0
-        outcome.x, answer.vector = vectors.scaled(answer.vector, factor), None
-        outcome.status, outcome.on_boundary = status, answer.on_boundary
-        outcome.multiplier, outcome.x_norm = multiplier, x_norm
-        outcome.residual_norm = answer.residual * units.b
-        outcome.gradient_norm = answer.gradient * units.a * units.b
-        outcome.newton_steps = answer.search.newton_steps
-
-
-def _residual_rounding(answer: Answer) -> float:
-    return ROUNDINGS * answer.rounding() / (answer.search.projection.matrix.norm or 1.0)
-
-
-def _decreases(answer: Answer) -> bool:
-    """Whether the measured residual gives the requested fraction of the best decrease."""
-    wanted = answer.search.rules.fraction * decrease(answer.search.best_gain)
-    return 1 - answer.residual >= wanted - _residual_rounding(answer)
-
-
-def _true_status(answer: Answer) -> Status:
-    status, rules, goal = answer.status, answer.search.rules, answer.search.goal
-    if isinstance(goal, Noise) and status in (Status.CONVERGED, Status.NOISE_TOO_SMALL):
-        # A gradient g leaves ‖r‖² uncertain by about 2‖g‖‖x‖.
-        slack = 2 * TOLERANCES * rules.tolerance * answer.norm * (status is Status.CONVERGED)
-        if answer.residual <= sqrt(goal.noise**2 + slack) + _residual_rounding(answer):
-            status = Status.CONVERGED
-        elif status is Status.CONVERGED:
-            status = Status.INACCURATE
-    if status not in SUCCESSES:
-        return status
-    if not isfinite(answer.gradient):
-        return Status.NOT_FINITE
-    if status is Status.FRACTION_OPT and not _decreases(answer):
-        return Status.INACCURATE
-    if status is not Status.CONVERGED or answer.gradient <= TOLERANCES * rules.tolerance:
-        return status
-    if answer.gradient > TOLERANCES * rules.tolerance + ROUNDINGS * answer.rounding():
-        return Status.INACCURATE
-    return status if rules.tolerance >= rules.eps else Status.PRECISION_LIMIT

@@ -15,7 +15,8 @@ from .._subproblem.bidiagonal import Bidiagonal
 from .._subproblem.goals import Goal, Units
 from .._subproblem.search import Rules, Search
 from .._typing import Array
-from .answer import Answer, Auditor
+from .answer import Answer
+from .audit import Auditor
 from .history import History
 from .settings import Outcome, Settings
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from math import inf
 
 from .._status import Status
 from .._typing import Array
@@ -40,6 +41,7 @@ class Outcome:
     x_norm: float = 0.0
     residual_norm: float = 0.0
     gradient_norm: float = 0.0
+    radius: float = inf  # the bound on ‖x‖, if the goal had one
     products: int = 0
     steps: int = 0  # Golub-Kahan steps of the first pass that this goal added
     second_pass: int = 0  # basis vectors formed again

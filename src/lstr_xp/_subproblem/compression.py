@@ -7,6 +7,7 @@ rank. The window W = VₖC keeps an orthonormal basis C of them, and at the end 
 
 from collections.abc import Sequence
 from math import inf, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,13 @@ from .goals import Goal
 SAMPLES = 40
 MARGIN = 0.02  # around the bracket, because the correction of ‖x‖ moves λ a little
 EPS = float(np.finfo(float).eps)
+
+
+class Loss(NamedTuple):
+    """An error in x, by the changes that it makes."""
+
+    gradient: float
+    residual: float
 
 
 class _Spectrum:
@@ -92,8 +100,8 @@ class Compression:
             kept, start = rotation @ np.concatenate([kept, y[start:stop]]), stop
         return np.concatenate([kept, y[start:]])
 
-    def gradient_error(self, y: HostArray, coordinates: HostArray, multiplier: float) -> float:
-        """What the window loses of y, as a change in the gradient: ‖(BᵀB + λI)(CCᵀy − y)‖."""
+    def loss(self, y: HostArray, coordinates: HostArray, multiplier: float) -> Loss:
+        """What the window loses of y: with e = CCᵀy − y, the norms of (BᵀB + λI)e and of Be."""
         lost = self._expand(coordinates[None, : self.rank], 0)[0] - y[: self.k]
         alpha = np.array(self.matrix.alpha[: self.k + 1])
         beta = np.array(self.matrix.beta[: self.k])
@@ -101,7 +109,7 @@ class Compression:
         image[1:] += beta * lost
         change = alpha * image
         change[:-1] += beta * image[1:] + multiplier * lost
-        return float(np.linalg.norm(change))
+        return Loss(float(np.linalg.norm(change)), float(np.linalg.norm(image)))
 
     def _expand(self, rows: HostArray, first: int) -> HostArray:
         """Undo the stages from `first` on, for each row of coordinates."""

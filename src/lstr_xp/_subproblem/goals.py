@@ -13,6 +13,7 @@ from .bidiagonal import Projection
 # Beyond this relative λ, x is Aᴴb/λ to rounding, and squares would soon underflow.
 LARGEST_MULTIPLIER = 1e100
 SMALLEST_RADIUS = 1 / LARGEST_MULTIPLIER
+SMALLEST_NOISE = 1e-15  # ‖r‖² is a difference, which cannot resolve less
 
 
 class Units(NamedTuple):
@@ -80,7 +81,10 @@ class Noise:
         self.noise = noise
 
     def scaled(self, units: Units) -> "Goal":
-        return Multiplier(inf) if self.noise >= units.b else Noise(self.noise / units.b)
+        if self.noise >= units.b:
+            return Multiplier(inf)
+        noise = self.noise / units.b
+        return Noise(noise if noise > SMALLEST_NOISE else 0.0)
 
     def restore(self, units: Units, norm: float, lam: float, active: bool) -> tuple[float, float]:
         return units.restore(norm, lam)

@@ -10,6 +10,7 @@ import numpy as np
 from .._status import Status
 from .._typing import HostArray
 from .bidiagonal import Bidiagonal, Projection
+from .floor import Rebound, on_floor
 from .goals import Goal, Noise, Radius
 from .secular import EXACT, Root, find_root
 
@@ -70,6 +71,7 @@ class Search:
         self._due, self._milestone = 0, 0.0
         self._tightened = self._halted = False  # halted at the Steihaug-Toint point
         self._patience, self._certain = inf if rules.cautious else 0, inf
+        self._rebound, self._turned = Rebound(rules.eps), False
 
     def advance(self) -> None:
         """Take in one more column of B."""
@@ -87,6 +89,8 @@ class Search:
             ) > STALE:
                 self._settle(min(ROUGH, excess / 2))
             p = self.projection
+        elif not self.crossing and not p.multiplier and (k := self._rebound.turning_point(p)):
+            self.projection, self._turned = Projection(p.matrix, 0.0, k), True
         self.trace.append((p.multiplier, p.square, p.damped, p.gradient, self.crossing))
 
     def verdict(self) -> Status | None:
@@ -105,10 +109,15 @@ class Search:
 
     def residual(self) -> float:
         """‖r‖ by the recurrences."""
-        if self.crossing and isinstance(self.goal, Noise):
-            return self.goal.noise
+        if self.crossing and self.noise < inf:
+            return self.noise
         p, radius = self.projection, self.radius if self.crossing else None
         return estimated_norms(p.multiplier, p.square, p.damped, radius)[1]
+
+    @property
+    def noise(self) -> float:
+        """The residual norm that the goal fixes, or inf."""
+        return self.goal.noise if isinstance(self.goal, Noise) else inf
 
     def conclude(self, status: Status) -> tuple[Status, Point]:
         """The answer in the present space."""
@@ -136,10 +145,8 @@ class Search:
         self._tightened = True
 
     def _goal_met(self) -> Status | None:
-        p, eps = self.projection, self.rules.eps
-        g, size = p.gradient, eps * p.matrix.norm
-        # LSQR's backward-error tests. Past them, an undamped x only gathers null vectors of A.
-        rounded = g * g <= size * size * p.damped or p.damped <= eps * eps
+        p = self.projection
+        g, rounded = p.gradient, self._turned or on_floor(p, self.rules.eps)
         if p.k < self.min_iter and g and not (rounded and not p.multiplier):
             return None
         if not self.crossing and isinstance(self.goal, Noise):
