@@ -23,7 +23,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"{', '.join(PARTS)} or all (default: speed)")
     parser.add_argument("--problems", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
-    parser.add_argument("--rounds", type=int, default=5, help="samples of each time (default: 5)")
+    parser.add_argument("--rounds", type=int, default=3, help="samples of each time (default: 3)")
     parser.add_argument("--device", help="run only on cupy, or on a PyTorch device such as cuda")
     parser.add_argument("--chart", metavar="PNG", help="draw the ratios of `speed` there")
     arguments = parser.parse_args(argv)

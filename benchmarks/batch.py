@@ -19,7 +19,7 @@ def run(arguments):
         "solve_batch": lambda: lstr_xp.solve_batch(A, b, radius).x,
         "a loop over solve": lambda: [lstr_xp.solve(A, row, radius).x for row in b],
     }
-    times, values = race(contenders, min(arguments.rounds, 3))
+    times, values = race(contenders, arguments.rounds)
     for name, xs in values.items():
         for row, x in zip(b, xs, strict=True):
             check(name, problem._replace(b=row), x)

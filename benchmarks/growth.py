@@ -20,7 +20,7 @@ def with_size(arguments):
         solves = {
             size: peers.ours(p.A, p.b, p.radius, max_vectors=WINDOW) for size, p in problems.items()
         }
-        times, values = race(solves, min(arguments.rounds, 3))
+        times, values = race(solves, arguments.rounds)
         for size, (x, _) in values.items():
             check(name, problems[size], x)
         step = {size: times[size] / (products // 2) for size, (_, products) in values.items()}

@@ -17,8 +17,10 @@ def race(contenders, rounds):
     """Run the named functions in turn, round after round. Returns their median times and values."""
     values, calls = {}, {}
     for name, run in contenders.items():
+        start = time.perf_counter()
         values[name] = run()  # also loads and compiles
-        calls[name] = 1 + int(SAMPLE / _seconds(run, 1))
+        short = time.perf_counter() - start < SAMPLE
+        calls[name] = 1 + int(SAMPLE / _seconds(run, 1)) if short else 1
     samples = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, run in contenders.items():

@@ -47,12 +47,6 @@ def galahad(problem, products=None, **controls):
     return run
 
 
-def galahad_one_pass(problem):
-    """With just enough `extra_vectors`, which a user would have to guess."""
-    first_pass = galahad(problem)()[1] // 4 + 2
-    return galahad(problem, extra_vectors=first_pass + 10)
-
-
 def galahad_on_mkl(problem):
     """With PyTorch's threaded sparse products, and the transpose made before the clock starts."""
     import torch
@@ -78,8 +72,7 @@ def told_the_answer(problem):
     return multiplier**0.5, plain.tikhonov(multiplier).iterations
 
 
-def scipy_lsqr(problem):
-    damp, steps = told_the_answer(problem)
+def scipy_lsqr(problem, damp, steps):
     A = LinearOperator((len(problem.b), problem.n), problem.matvec, problem.rmatvec, dtype=float)
 
     def run():
@@ -121,10 +114,14 @@ def limit(problem, products):
 def lineup(problem):
     """Every contender that applies to the problem and is installed."""
     solve = ours(problem.A, problem.b, problem.radius)
+    damp, steps = told_the_answer(problem)
     contenders = {"lstr-xp": solve, "lstr-xp without fast": without_fast(solve)}
     if find_spec("galahad"):
         contenders["GALAHAD"] = galahad(problem)
-        contenders["GALAHAD, one pass"] = galahad_one_pass(problem)
+        contenders["GALAHAD, one pass"] = galahad(problem, extra_vectors=steps + steps // 10 + 5)
         if sp.issparse(problem.matrix) and find_spec("torch"):
             contenders["GALAHAD on MKL"] = galahad_on_mkl(problem)
-    return contenders | {"lsqr told λ": scipy_lsqr(problem), "limit": limit(problem, solve()[1])}
+    return contenders | {
+        "lsqr told λ": scipy_lsqr(problem, damp, steps),
+        "limit": limit(problem, solve()[1]),
+    }

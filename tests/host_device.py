@@ -129,7 +129,8 @@ def _backward(*args, **kwargs):
 
 
 # The backend keeps its default name, so PyTorch does not take it for the machine's accelerator.
-torch._register_device_module(DOUBLE.type, SimpleNamespace(is_available=lambda: False))
+_seeding = {"manual_seed_all": lambda seed: None, "_is_in_bad_fork": lambda: False}
+torch._register_device_module(DOUBLE.type, SimpleNamespace(is_available=lambda: False, **_seeding))
 torch._C._acc.register_python_privateuseone_hook(backend_registration._DummyPrivateUse1Hook())
 torch._C._acc.register_python_privateuseone_device_guard(backend_registration._DummyDeviceGuard())
 _run_backward, torch.autograd._engine_run_backward = torch.autograd._engine_run_backward, _backward

@@ -16,16 +16,15 @@ def deficient(dtype, seed):
     return A.astype(dtype), (b + b.std() * rng.standard_normal(300)).astype(dtype)
 
 
-def repeated_columns(dtype, seed):
-    """Slow convergence, where LSQR's gradient turns back well above eps."""
+def dependent_columns(dtype, seed):
     A, b = random_problem(400, 150, dtype, cond=300 if dtype == "float64" else 30, seed=seed)
     return np.hstack([A, A[:, :40] + A[:, 40:80]]), b
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("options", [{}, {"max_vectors": 0}, {"max_vectors": 16}])
-@pytest.mark.parametrize("problem", [deficient, repeated_columns])
+@pytest.mark.parametrize("problem", [deficient, dependent_columns])
 def test_going_on_at_rounding_level_gathers_no_null_vectors(problem, options, dtype, seed):
     A, b = problem(dtype, seed)
     oracle, accuracy = Oracle(A, b), 1e-8 if dtype == "float64" else 2e-3
@@ -40,6 +39,16 @@ def test_going_on_at_rounding_level_gathers_no_null_vectors(problem, options, dt
         fitted = Solver(A, b, **options).discrepancy(oracle.residual(least) / 2)
     assert (exact.status, fitted.status) == (Status.PRECISION_LIMIT, Status.NOISE_TOO_SMALL)
     assert max(relative_error(result.x, least) for result in (exact, fitted)) < accuracy
+
+
+@pytest.mark.parametrize("max_vectors", [None, 0, 16])
+def test_a_gradient_that_turns_back_above_the_floor(max_vectors):
+    rng, values = np.random.default_rng(0), np.linspace(1, 1 / 3000, 300)
+    left, right = (np.linalg.qr(rng.standard_normal((size, 300)))[0] for size in (500, 400))
+    A, b = (left * values) @ right.T, rng.standard_normal(500)
+    result = solve(A, b, np.inf, min_iter=3000, reorthogonalize=False, max_vectors=max_vectors)
+    assert result.success
+    assert relative_error(result.x, right @ (left.T @ b / values)) < 1e-9
 
 
 def test_a_huge_x_does_not_excuse_a_missed_noise_norm():

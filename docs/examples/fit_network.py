@@ -103,7 +103,7 @@ def main(argv=None):
     args = parser.parse_args(argv)
     if not (0 < args.seconds < float("inf") and args.width > 0):
         parser.error("--seconds and --width must be positive")
-    torch.default_generator.manual_seed(0)
+    torch.manual_seed(0)
     train, test, first = sample(1000), sample(1000), network(args.width)
     loss, records = error(first, *train).item(), {}
     print(f"{'':14} {'training':>9} {'held out':>9}   (mean squared error)")

@@ -105,7 +105,7 @@ def _fraction(name: str, value: Any) -> float:
     return number
 
 
-def _seconds(name: str, value: Any) -> float:
+def seconds(name: str, value: Any) -> float:
     return inf if real(name, value) == inf else nonnegative(name, value)
 
 
@@ -115,7 +115,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "min_iter": count,
     "max_iter": count,
     "max_boundary_iter": count,
-    "time_limit": _seconds,
+    "time_limit": seconds,
     "steihaug_toint": flag,
     "fraction_opt": _fraction,
     "max_vectors": count,

@@ -1,7 +1,6 @@
 """`Solver`: one Krylov space for many radii, noise levels or multipliers."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
 from threading import Lock
 from typing import Any, Unpack
 
@@ -31,13 +30,16 @@ class Session:
 
     def run(self, goals: Sequence[Goal]) -> list[Result]:
         """A result for each goal. Give the goals with the largest multiplier first."""
-        problem = self._problem
-        with problem.backend.active(), ExitStack() as stack:
-            end = stack.enter_context(_progress.showing(self._settings)) if self._progress else None
-            results = [problem.result(outcome) for outcome in self._within_memory(goals)]
-            if end:
-                end(all(result.success for result in results))
+        if not self._progress:
+            return self._results(goals)
+        with _progress.showing(self._settings) as end:
+            results = self._results(goals)
+            end(all(result.success for result in results))
         return results
+
+    def _results(self, goals: Sequence[Goal]) -> list[Result]:
+        with self._problem.backend.active():
+            return [self._problem.result(outcome) for outcome in self._within_memory(goals)]
 
     def _within_memory(self, goals: Sequence[Goal]) -> list[Outcome]:
         """The basis may fit and yet leave no room for the products; then a smaller one may do."""

@@ -8,17 +8,18 @@ from typing import Any
 
 import array_api_compat as compat
 import numpy as np
+from numpy import add, multiply, subtract  # a small solve would notice `np.` in its loop
 
 from .._typing import Array, HostArray, Scalar
 from .backend import Backend
 from .maps import SPARSE_COST, LinearMap, MatrixProducts
 from .pool import Pool
-from .scipy import DirectSparseMap, has_direct_product
+from .small import BorderedMap, DirectSparseMap, has_direct_product
 from .sparse import checked_scipy
-from .vectors import InPlaceVectors, Precision, Vectors
+from .vectors import SHORT, InPlaceVectors, Precision, Vectors
 
 PIECE = 2**15  # entries squared at a time, so that the scratch stays in cache
-DIRECT_ENTRIES = 2**16  # of a sparse matrix, above which SciPy's dispatch does not matter
+SMALL_DENSE, SMALL_SPARSE = 2**14, 2**16  # entries, above which the cost of a call does not matter
 # Below these sizes a whole solve takes less time than loading Numba.
 TUNED_ENTRIES = 2**21  # stored in a matrix
 TUNED_LENGTH = 2**19  # of the longest vector
@@ -41,7 +42,7 @@ class NumpyVectors(InPlaceVectors):
         return [float(scalar) for scalar in scalars]
 
     def multiply(self, x: Array, weights: Array, out: Array | None) -> Array:
-        return np.multiply(x, weights, out)
+        return multiply(x, weights, out)
 
     def update(
         self,
@@ -55,32 +56,33 @@ class NumpyVectors(InPlaceVectors):
     ) -> tuple[Array, Scalar]:
         # The inherited steps, inlined: on a small problem their calls cost more than their work.
         self._factor[()] = -c if times is None else -c * times
-        out = np.multiply(y, self._factor, out)
-        np.add(out, p, out)
+        out = multiply(y, self._factor, out)
+        add(out, p, out)
         if gain != 1.0:
             out *= gain
         if then:
             then(out)
-        return out, float(out.dot(out)) if self._plain else self.square(out)
+        return out, out.dot(out, self._factor).item() if self._plain else self.square(out)
 
     def dot(self, x: Array, y: Array) -> float:
         return float(np.vdot(x, y).real)
 
-    def square(self, x: Array) -> float:
-        return float(x.dot(x) if self._plain else Vectors.square(self, x))
+    def square(self, x: Array) -> Scalar:
+        return x.dot(x, self._factor).item() if self._plain else float(Vectors.square(self, x))
 
     def exact_square(self, x: Array) -> float:
         parts = x.view(self.real_dtype)
+        if len(parts) <= PIECE:
+            return float(add.reduce(parts * parts))
         pieces = (parts[start : start + PIECE] for start in range(0, len(parts), PIECE))
-        sums = [np.add.reduce(piece * piece) for piece in pieces]
-        return float(sums[0] if len(sums) == 1 else np.sum(sums, dtype=np.float64))
+        return float(np.sum([add.reduce(piece * piece) for piece in pieces], dtype=np.float64))
 
     def peak(self, x: Array) -> float:
         return float(np.abs(x).max())
 
     def project_out(self, block: Array, weights: Array, v: Array) -> Array:
         overlaps = block.dot(v.conj()).conj() if self.is_complex else block.dot(v)
-        return np.subtract(v, np.multiply(overlaps, weights, overlaps).dot(block), v)
+        return subtract(v, multiply(overlaps, weights, overlaps).dot(block), v)
 
 
 class NumpyBackend(Backend):
@@ -128,9 +130,11 @@ class NumpyBackend(Backend):
             return fused
         forward, adjoint, cost = self._products(matrix, precision)
         plain = LinearMap(forward, adjoint, self.vectors(precision, max(matrix.shape)), cost)
-        if isinstance(matrix, np.ndarray) or matrix.size > DIRECT_ENTRIES:
-            return plain
-        return DirectSparseMap(plain, matrix) if has_direct_product() else plain
+        if isinstance(matrix, np.ndarray):
+            small = matrix.size <= SMALL_DENSE and len(matrix) <= SHORT
+            return BorderedMap(plain, matrix) if small and not precision.is_complex else plain
+        small = matrix.size <= SMALL_SPARSE and has_direct_product()
+        return DirectSparseMap(plain, matrix) if small else plain
 
     def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
         dense = isinstance(matrix, np.ndarray)

@@ -97,10 +97,11 @@ class BlockRows(Rows):
         return self._block[self._used, :]
 
     def push(self, v: Array, norm: float, orthogonal: bool) -> None:
+        row = self._used
         if orthogonal and norm:
-            # A slice is filled by a kernel, where PyTorch would copy one entry from the host.
-            self._weights[self._used : self._used + 1] = 1 / norm / norm
-        self._used += 1
+            # A device fills a slice by a kernel, where it would copy one entry from the host.
+            self._weights[row if self.vectors.on_host else slice(row, row + 1)] = 1 / norm / norm
+        self._used = row + 1
         self.norms.append(norm)
 
     def orthogonalize(self, v: Array) -> Array:

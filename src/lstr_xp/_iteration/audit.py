@@ -104,7 +104,7 @@ def _decreases(answer: Answer) -> bool:
 def _noise_status(answer: Answer) -> Status:
     """The rounding of r grows with ‖x‖, so it may explain a miss but cannot excuse one."""
     noise, rounding = answer.search.noise, _residual_rounding(answer)
-    excess = answer.residual - noise * (1 + NOISE_EXCESS)
+    excess = answer.residual - noise * (1 + NOISE_EXCESS * answer.on_boundary)
     if excess <= min(rounding, 100 * answer.search.rules.eps):
         return Status.CONVERGED
     if answer.status is Status.NOISE_TOO_SMALL:

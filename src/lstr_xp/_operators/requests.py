@@ -5,6 +5,7 @@ so a plain solve, reverse communication and a batch are three drivers of the sam
 """
 
 from collections.abc import Generator
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from .._backends.vectors import Vectors
@@ -15,7 +16,8 @@ class Start(NamedTuple):
     """Reply (u, Aᴴu, ‖u‖²), where u is a fresh copy of b in its unit (see `unit_for`)."""
 
 
-class Sweep(NamedTuple):
+@dataclass(slots=True)  # quicker than a named tuple, and there is one for each iteration
+class Sweep:
     """Set u ← gain (Av − cu), and reply (u, Aᴴu, ‖u‖²).
 
     u may be overwritten; None stands for a fresh copy of b in its unit. The iteration reads Aᴴu

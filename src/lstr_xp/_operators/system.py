@@ -36,9 +36,9 @@ class System:
                 return result
             reply = None  # the last product must not outlive its use
             if isinstance(request, Sweep):
-                v, u, c, gain = request
-                reply = sweep(v, self._fresh_b() if u is None else u, c, gain)
-                del v, u
+                u = self._fresh_b() if request.u is None else request.u
+                reply = sweep(request.v, u, request.c, request.gain)
+                del u
             elif isinstance(request, Start):
                 reply = self._start()
             else:

@@ -10,6 +10,7 @@ from .bidiagonal import Projection
 
 LEVEL = 4.0  # of the floor, in units of eps‖B‖‖r‖
 REBOUND = 100.0
+NEAR = 1e4  # in the same units: a gradient above it needs no attention
 
 
 def on_floor(p: Projection, eps: float) -> bool:

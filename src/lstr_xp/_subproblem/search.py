@@ -10,7 +10,7 @@ import numpy as np
 from .._status import Status
 from .._typing import HostArray
 from .bidiagonal import Bidiagonal, Projection
-from .floor import Rebound, on_floor
+from .floor import NEAR, Rebound, on_floor
 from .goals import Goal, Noise, Radius
 from .secular import EXACT, Root, find_root
 
@@ -72,30 +72,31 @@ class Search:
         self._tightened = self._halted = False  # halted at the Steihaug-Toint point
         self._patience, self._certain = inf if rules.cautious else 0, inf
         self._rebound, self._turned = Rebound(rules.eps), False
+        self._near = NEAR * rules.eps
+        # Before this k, only a small gradient can end the search.
+        plain = self._fraction == 1 and rules.max_boundary_iter is None and not rules.steihaug_toint
+        self._calm = rules.max_iter if plain else 0
 
     def advance(self) -> None:
         """Take in one more column of B."""
-        p, rules = self.projection, self.rules
+        p = self.projection
         p.advance(p.k + 1)
         self._correction = 0.0
-        if not self.crossing and self.goal.excess(p) > 0.0:
-            self.crossing = p.k
-            self._halted = self._early and rules.steihaug_toint
-        if self.crossing and not self._halted:
-            if rules.eager:
-                self._settle(EXACT)
-            elif (p.k >= self._due or p.gradient <= self._milestone) and (
-                excess := abs(self.goal.excess(p))
-            ) > STALE:
-                self._settle(min(ROUGH, excess / 2))
-            p = self.projection
-        elif not self.crossing and not p.multiplier and (k := self._rebound.turning_point(p)):
-            self.projection, self._turned = Projection(p.matrix, 0.0, k), True
+        if self.crossing or self.goal.excess(p) > 0.0:
+            if p.k >= self._due or p.gradient <= self._milestone:
+                p = self._track()
+        elif not self._calm or p.gradient <= self._near * p.matrix.norm:
+            self._calm = 0
+            if not p.multiplier and (k := self._rebound.turning_point(p)):
+                self.projection, self._turned = Projection(p.matrix, 0.0, k), True
         self.trace.append((p.multiplier, p.square, p.damped, p.gradient, self.crossing))
 
     def verdict(self) -> Status | None:
         """Why the search ends at this k, if it does."""
-        rules, k = self.rules, self.projection.k
+        p = self.projection
+        if p.k < self._calm and p.gradient > self._target + self._near * p.matrix.norm:
+            return None
+        rules, k = self.rules, p.k
         if self._halted:
             return Status.STEIHAUG_TOINT
         if self._goal_met() and self._settle(EXACT) and (status := self._goal_met()):
@@ -144,6 +145,18 @@ class Search:
         self._fraction = (1 + self._fraction) / 2
         self._tightened = True
 
+    def _track(self) -> Projection:
+        """Bring λ up to date, roughly. The first call marks the crossing."""
+        p, rules = self.projection, self.rules
+        self.crossing = self.crossing or p.k
+        if self._early and rules.steihaug_toint:
+            self._halted = True
+        elif rules.eager:
+            self._settle(EXACT)
+        elif (excess := abs(self.goal.excess(p))) > STALE:
+            self._settle(min(ROUGH, excess / 2))
+        return self.projection
+
     def _goal_met(self) -> Status | None:
         p = self.projection
         g, rounded = p.gradient, self._turned or on_floor(p, self.rules.eps)
@@ -189,7 +202,8 @@ class Search:
         root = find_root(self.goal, self.projection, accuracy, rules.max_newton, rules.tolerance)
         p = self.projection = root.projection
         self._correction = root.correction
-        self._due, self._milestone = ceil(GROWTH * p.k), sqrt(p.gradient * self._target)
+        if not rules.eager:
+            self._due, self._milestone = ceil(GROWTH * p.k), sqrt(p.gradient * self._target)
         if root.steps:
             self.newton_steps.append(root.steps)
         return root.found

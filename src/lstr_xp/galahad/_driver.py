@@ -71,7 +71,7 @@ class Driver:
                 return result
             reply = None  # the last product must not outlive its use
             if isinstance(request, Sweep):
-                reply = yield from self._sweep(*request)
+                reply = yield from self._sweep(request.v, request.u, request.c, request.gain)
             elif isinstance(request, Start):
                 reply = yield from self._start()
             else:

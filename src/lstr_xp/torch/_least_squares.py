@@ -98,7 +98,7 @@ def least_squares(
     rtol = None if rtol is None else _options.nonnegative("rtol", rtol)
     max_iter, progress = _options.count("max_iter", max_iter), _options.flag("progress", progress)
     autoscale = _options.flag("autoscale", autoscale)
-    seconds = inf if time_limit is None else _options._seconds("time_limit", time_limit)
+    seconds = inf if time_limit is None else _options.seconds("time_limit", time_limit)
     callback = None if callback is None else _options.function("callback", callback)
     model = Model(_options.function("fn", fn), Layout("params", params))
     deadline = monotonic() + seconds
