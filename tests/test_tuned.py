@@ -111,6 +111,17 @@ def test_a_narrower_matrix_is_widened(matrix):
     assert relative_error(x, Oracle(A.astype(float), b).solve(radius / 100)[0]) < 1e-11
 
 
+@pytest.mark.parametrize(
+    ("matrix", "vector"), [("float64", "complex128"), ("complex64", "complex128")]
+)
+def test_complex_vectors_with_a_narrower_matrix(matrix, vector):
+    A, _, radius = problem(dtype=matrix)
+    b = problem(dtype=vector)[1]
+    with always_tuned():
+        x = solve(A, b, radius, rtol=1e-13, threads=3).x
+    assert relative_error(x, Oracle(A.astype(vector), b).solve(radius)[0]) < 1e-11
+
+
 def test_a_run_repeats_to_the_last_bit():
     A, b, radius = problem()
     with always_tuned():

@@ -12,8 +12,8 @@ from . import sweeps
 from .jit import frozen
 from .vectors import TunedVectors
 
-PANEL = 2**22  # bytes of a column-major matrix that a thread uses twice
-LEAST_HEIGHT, MOST_HEIGHT = 256, 2048  # of a panel: long enough to stream, short enough for L1
+PANEL = 2**21  # bytes of a column-major matrix that a thread uses twice
+LEAST_HEIGHT, MOST_HEIGHT = 256, 4096  # of a panel: long enough to stream, short enough for L1
 
 
 class FusedMap(LinearMap):
@@ -56,10 +56,11 @@ def fused_map(matrix: Any, vectors: TunedVectors) -> FusedMap:
     if isinstance(matrix, np.ndarray):
         bounds = pool.split(m, matrix.size)
         if matrix.flags.f_contiguous and matrix.flags.aligned and not matrix.flags.c_contiguous:
-            height = min(max(PANEL // (n * matrix.itemsize), LEAST_HEIGHT), MOST_HEIGHT)
-            panels = frozen(matrix.T), height
+            panels = frozen(matrix.T), _panel_height(n * matrix.itemsize)
             return FusedMap(sweeps.by_panels, panels, bounds, n, vectors, matrix.size)
-        return FusedMap(sweeps.by_rows, (_packed(matrix),), bounds, n, vectors, matrix.size)
+        kernel = sweeps.by_complex_rows if vectors.is_complex else sweeps.by_rows
+        reals = _packed(matrix).view(matrix.real.dtype)
+        return FusedMap(kernel, (reals,), bounds, n, vectors, matrix.size)
 
     matrix = matrix.tocsr()  # by columns, the two products cannot share a read
     # Each thread fills and adds an n-vector, which must stay small beside its entries.
@@ -69,6 +70,12 @@ def fused_map(matrix: Any, vectors: TunedVectors) -> FusedMap:
     arrays = _packed(matrix.data), indices.view(f"u{indices.itemsize}"), _packed(matrix.indptr)
     bounds, cost = [0, *inner.tolist(), m], SPARSE_COST * matrix.nnz
     return FusedMap(sweeps.by_sparse_rows, arrays, bounds, n, vectors, cost)
+
+
+def _panel_height(row_bytes: int) -> int:
+    """If no useful panel stays in cache, it is read twice, and then long columns stream best."""
+    height = PANEL // row_bytes
+    return height if LEAST_HEIGHT <= height < MOST_HEIGHT else MOST_HEIGHT
 
 
 def _packed(array: Array) -> Array:

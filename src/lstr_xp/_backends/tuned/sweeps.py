@@ -21,7 +21,7 @@ def by_rows(
     part: int, start: int, stop: int, A: Array, v: Array, u: Array, c: float, gain: float,
     shares: Array,
 ) -> float:  # fmt: skip
-    """A dense matrix with contiguous rows, four rows at a time.
+    """A real matrix with contiguous rows, four rows at a time.
 
     One loop multiplies four rows from memory by v, and adds the four before them, still in cache,
     to w. So the stream from memory never pauses.
@@ -44,12 +44,7 @@ def by_rows(
             s1 += a1[j] * v[j]
             s2 += a2[j] * v[j]
             s3 += a3[j] * v[j]
-            w[j] += (
-                np.conj(b0[j]) * u0
-                + np.conj(b1[j]) * u1
-                + np.conj(b2[j]) * u2
-                + np.conj(b3[j]) * u3
-            )
+            w[j] += b0[j] * u0 + b1[j] * u1 + b2[j] * u2 + b3[j] * u3
         for r, product in enumerate((s0, s1, s2, s3)):
             if i + r < stop:
                 square += _update(u, i + r, product, c, gain)
@@ -58,6 +53,54 @@ def by_rows(
         u2 = u[i + 2] if i + 2 < stop else zero
         u3 = u[i + 3] if i + 3 < stop else zero
         b0, b1, b2, b3 = a0, a1, a2, a3
+    return square
+
+
+@reordered
+def by_complex_rows(
+    part: int, start: int, stop: int, A: Array, v: Array, u: Array, c: float, gain: float,
+    shares: Array,
+) -> float:  # fmt: skip
+    """Complex vectors in real arithmetic, which the compiler can vectorise.
+
+    A is real, or a complex matrix seen as pairs of reals. For a row a, Av = a·p + i a·q, and w is
+    put together from P = Σ a Re uᵢ and Q = Σ a Im uᵢ.
+    """
+    width, square, zero, last = A.shape[1], 0.0, v.real.dtype.type(0), stop - 1
+    p, q, paired = np.empty(width, v.real.dtype), np.empty(width, v.real.dtype), width > len(v)
+    for j in range(len(v)):
+        if paired:
+            p[2 * j], p[2 * j + 1], q[2 * j], q[2 * j + 1] = (
+                v[j].real,
+                -v[j].imag,
+                v[j].imag,
+                v[j].real,
+            )
+        else:
+            p[j], q[j] = v[j].real, v[j].imag
+    P, Q, tail = np.zeros(width), np.zeros(width), np.zeros(4, u.dtype)
+    for i in range(start, stop, 4):
+        a0, a1, a2, a3 = A[i], A[min(i + 1, last)], A[min(i + 2, last)], A[min(i + 3, last)]
+        r0 = r1 = r2 = r3 = s0 = s1 = s2 = s3 = zero
+        for j in range(width):
+            r0, s0 = r0 + a0[j] * p[j], s0 + a0[j] * q[j]
+            r1, s1 = r1 + a1[j] * p[j], s1 + a1[j] * q[j]
+            r2, s2 = r2 + a2[j] * p[j], s2 + a2[j] * q[j]
+            r3, s3 = r3 + a3[j] * p[j], s3 + a3[j] * q[j]
+        tail[:] = 0  # rows past the end repeat the last one, with a weight of zero
+        for k, (real, imag) in enumerate(((r0, s0), (r1, s1), (r2, s2), (r3, s3))):
+            if i + k < stop:
+                square += _update(u, i + k, complex(real, imag), c, gain)
+                tail[k] = u[i + k]
+        u0, u1, u2, u3 = tail[0], tail[1], tail[2], tail[3]
+        for j in range(width):
+            P[j] += a0[j] * u0.real + a1[j] * u1.real + a2[j] * u2.real + a3[j] * u3.real
+            Q[j] += a0[j] * u0.imag + a1[j] * u1.imag + a2[j] * u2.imag + a3[j] * u3.imag
+    for j in range(len(v)):
+        if paired:
+            shares[part, j] = complex(P[2 * j] + Q[2 * j + 1], Q[2 * j] - P[2 * j + 1])
+        else:
+            shares[part, j] = complex(P[j], Q[j])
     return square
 
 
@@ -84,11 +127,18 @@ def by_panels(
                 product[i] += a0[i] * v0
         for i in range(len(piece)):
             square += _update(piece, i, product[i], c, gain)
-        for j in range(n - 1, -1, -1):  # the columns read last are the nearest in cache
-            a0, total = columns[j, top:end], zero
+        for j in range(n - 1, -1, -4):  # the columns read last are the nearest in cache
+            a0, a1 = columns[j, top:end], columns[max(j - 1, 0), top:end]
+            a2, a3 = columns[max(j - 2, 0), top:end], columns[max(j - 3, 0), top:end]
+            s0 = s1 = s2 = s3 = zero
             for i in range(len(piece)):
-                total += np.conj(a0[i]) * piece[i]
-            w[j] += total
+                s0 += np.conj(a0[i]) * piece[i]
+                s1 += np.conj(a1[i]) * piece[i]
+                s2 += np.conj(a2[i]) * piece[i]
+                s3 += np.conj(a3[i]) * piece[i]
+            for k, total in enumerate((s0, s1, s2, s3)):
+                if k <= j:
+                    w[j - k] += total
     return square
 
 
