@@ -29,7 +29,7 @@ def without_fast(run):
     """The same call as it runs when Numba is not installed."""
 
     def portable():
-        with mock.patch("lstr_xp._backends.numpy._tuned", lambda: None):
+        with mock.patch("lstr_xp._backends.numpy.load_tuned", lambda: None):
             return run()
 
     return portable

@@ -15,4 +15,4 @@ def always_tuned():
 
 def never_tuned():
     """As without the `fast` extra."""
-    return mock.patch("lstr_xp._backends.numpy._tuned", lambda: None)
+    return mock.patch("lstr_xp._backends.numpy.load_tuned", lambda: None)

@@ -12,7 +12,7 @@ from numpy import add, multiply, subtract  # a small solve would notice `np.` in
 
 from .._typing import Array, HostArray, Scalar
 from .backend import Backend
-from .maps import SPARSE_COST, LinearMap, MatrixProducts
+from .maps import SPARSE_COST, LinearMap, MatrixProducts, Product
 from .pool import Pool
 from .small import BorderedMap, DirectSparseMap, has_direct_product
 from .sparse import checked_scipy
@@ -119,16 +119,16 @@ class NumpyBackend(Backend):
         return "float64"
 
     def vectors(self, precision: Precision, longest: int) -> Vectors:
-        tuned = longest >= TUNED_LENGTH and _tuned()
+        tuned = longest >= TUNED_LENGTH and load_tuned()
         return tuned.TunedVectors(precision, self._pool) if tuned else NumpyVectors(precision)
 
     def matrix_map(self, matrix: Any, precision: Precision) -> LinearMap:
         if not isinstance(matrix, np.ndarray):
             matrix = checked_scipy(matrix)
-        if matrix.size >= TUNED_ENTRIES and (tuned := _tuned()):
+        if matrix.size >= TUNED_ENTRIES and (tuned := load_tuned()):
             fused: LinearMap = tuned.fused_map(matrix, tuned.TunedVectors(precision, self._pool))
             return fused
-        forward, adjoint, cost = self._products(matrix, precision)
+        forward, adjoint, cost = host_products(matrix, precision)
         plain = LinearMap(forward, adjoint, self.vectors(precision, max(matrix.shape)), cost)
         if isinstance(matrix, np.ndarray):
             small = matrix.size <= SMALL_DENSE and len(matrix) <= SHORT
@@ -137,26 +137,32 @@ class NumpyBackend(Backend):
         return DirectSparseMap(plain, matrix) if small else plain
 
     def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
-        dense = isinstance(matrix, np.ndarray)
-        return self._products(matrix if dense else checked_scipy(matrix), precision)
+        checked = matrix if isinstance(matrix, np.ndarray) else checked_scipy(matrix)
+        return host_products(checked, precision)
 
-    def _products(self, matrix: Any, precision: Precision) -> MatrixProducts:
-        if isinstance(matrix, np.ndarray):
-            matrix = self.cast(matrix, precision.name)
-            if not matrix.flags.forc or not matrix.flags.aligned:
-                matrix = matrix.copy()  # BLAS would copy it at every product
-            forward, transposed, cost = matrix.dot, matrix.T.dot, matrix.size
-        else:
-            matrix = self.cast(matrix, precision.name)
-            forward, transposed = matrix.__matmul__, matrix.T.__matmul__
-            cost = SPARSE_COST * matrix.nnz
-        if precision.is_complex:
-            return forward, lambda u: transposed(u.conj()).conj(), cost
-        return forward, transposed, cost
+
+def host_products(matrix: Any, precision: Precision) -> MatrixProducts:
+    """The products of a dense matrix, or of a sparse one that has been checked."""
+    matrix = matrix.astype(precision.name, copy=False)
+    if isinstance(matrix, np.ndarray):
+        if not matrix.flags.forc or not matrix.flags.aligned:
+            matrix = matrix.copy()  # BLAS would copy it at every product
+        forward, transposed, cost = _dense(matrix), _dense(matrix.T), matrix.size
+    else:
+        forward, transposed = matrix.__matmul__, matrix.T.__matmul__
+        cost = SPARSE_COST * matrix.nnz
+    if precision.is_complex:
+        return forward, lambda u: transposed(u.conj()).conj(), cost
+    return forward, transposed, cost
+
+
+def _dense(matrix: Array) -> Product:
+    """Several columns come out contiguous, as a batch reads them."""
+    return lambda x: matrix.dot(x) if x.ndim == 1 else x.T.dot(matrix.T).T
 
 
 @cache
-def _tuned() -> Any:
+def load_tuned() -> Any:
     """The tuned path, or None without Numba."""
     try:
         from . import tuned

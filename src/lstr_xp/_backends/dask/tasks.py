@@ -7,7 +7,14 @@ import numpy as np
 
 from ..._typing import Array
 from ..maps import SPARSE_COST, LinearMap, Swept
-from ..numpy import TUNED_ENTRIES, NumpyBackend, NumpyVectors, _tuned, as_numpy, is_scipy_sparse
+from ..numpy import (
+    TUNED_ENTRIES,
+    NumpyVectors,
+    as_numpy,
+    host_products,
+    is_scipy_sparse,
+    load_tuned,
+)
 from ..pool import Pool
 from ..sparse import checked_scipy
 from ..vectors import Precision
@@ -55,7 +62,7 @@ def sweep(
     precision: Precision, pick: Callable[[Swept], Any], gamma: float, block: Any, r: Array, z: Array
 ) -> Any:
     """Part of (u, Aᴴu, ‖u‖²) for u = γr + Az. A large block is read only once."""
-    if block.size >= TUNED_ENTRIES and (tuned := _tuned()):
+    if block.size >= TUNED_ENTRIES and (tuned := load_tuned()):
         # Dask runs the blocks side by side, so each keeps to one thread.
         linear_map = tuned.fused_map(block, tuned.TunedVectors(precision, Pool(1)))
     else:
@@ -86,7 +93,7 @@ def total(*shares: Share) -> Share:
 
 def _plain_map(precision: Precision, block: Any) -> LinearMap:
     """Unlike `matrix_map`, this neither checks nor copies, so it may be built for one product."""
-    forward, adjoint, cost = NumpyBackend(1)._products(block, precision)
+    forward, adjoint, cost = host_products(block, precision)
     return LinearMap(forward, adjoint, NumpyVectors(precision), cost)
 
 
