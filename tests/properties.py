@@ -95,6 +95,7 @@ class Case:
         reach = pick(rng, 0, 8, np.finfo(dtype).maxexp // 3)
         self.a_unit, self.b_unit = (2.0 ** int(e) for e in rng.integers(-reach, reach + 1, 2))
         self.x_unit = self.b_unit / self.a_unit
+        self.least_norm = 100 * float(np.finfo(dtype).tiny) / self.x_unit  # of an x in range
         self.form = pick(rng, "dense", "dense", "fortran", "operator", "csr", "csc")
         self.tuned = rng.random() < 0.15 and find_spec("numba")
         self.options["threads"] = 3
@@ -116,7 +117,7 @@ class Case:
         radius = pick(
             rng, np.inf, free * near, free * small, free * anywhere, 10 ** rng.uniform(-2, 2)
         )
-        return max(radius, 100 * float(np.finfo(self.dtype).tiny) / self.x_unit)  # x must exist
+        return max(radius, self.least_norm)
 
     def run(self):
         """Solve through one of the front ends, check every result, and return the statuses."""
@@ -165,6 +166,8 @@ class Case:
 
     def tikhonov(self, solver):
         multiplier = 10 ** self.rng.uniform(-9, 3)
+        while 0 < norm(self.oracle.tikhonov(multiplier)) < self.least_norm and multiplier > 1e-9:
+            multiplier /= 10
         result = solver.tikhonov(multiplier * self.a_unit**2)
         assert abs(result.multiplier / self.a_unit**2 - multiplier) <= 1e-14 * multiplier
         return self.check(result, np.inf)

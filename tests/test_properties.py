@@ -7,13 +7,22 @@ from lstr_xp import Solver, solve
 
 from .backends import BACKENDS
 from .oracle import Oracle, norm, random_problem
-from .properties import run_case
+from .properties import run_case, run_seeds
 
 
 @pytest.mark.parametrize("first", range(0, 800, 100))
 def test_promises_on_numpy(first):
     for seed in range(first, first + 100):
         assert run_case(seed, [BACKENDS["numpy"]()]), seed
+
+
+@pytest.mark.parametrize("seed", [2499, 4297, 7227, 7407, 28681, 29245, 45338, 59896, 82981])
+def test_hard_cases_of_the_long_run(seed):
+    pytest.importorskip("torch")
+    pytest.importorskip("array_api_strict")
+    statuses, failures = run_seeds([seed])
+    assert statuses
+    assert not failures
 
 
 def test_promises_on_every_backend(backend):

@@ -92,10 +92,9 @@ class Answer:
             return x
         if point.stationary:
             rate = self.norm / hypot(*point.direction.tolist())  # dλ/dt
-            if t * rate < -self.multiplier:  # x(0) is inside after all
-                t, self.on_boundary = -self.multiplier / rate, False
-            shift = t * rate
-            self.multiplier = max(self.multiplier + shift, 0.0)
+            if (shift := t * rate) < -self.multiplier:  # x(0) is inside after all
+                shift, t, self.on_boundary = -self.multiplier, -self.multiplier / rate, False
+            self.multiplier += shift
             coupling = self.search.projection.matrix.columns[len(point.y) - 1][2]
             last = float(point.y[-1] + shift * point.direction[-1])
             self.gradient = coupling * abs(last) + abs(shift * t) * self.norm

@@ -27,7 +27,8 @@ class GolubKahan:
         self.v: Array = None
         self.mu = self.nu = self.alpha = 0.0
         self._size = 0.0  # the largest α or β so far, which predicts the next ones
-        self._twice, self._weak = False, vectors.eps**0.75  # see `_orthogonalize_again`
+        self._loss = 0.0  # of orthogonality in u, estimated, while v is kept orthogonal
+        self._twice, self._bearable = False, 0.05  # see `_orthogonalize_again`
 
     def start(self, out: Array | None) -> Steps[None]:
         """Form u₁, and v₁ in `out`. Then μ is ‖b‖ in its unit."""
@@ -62,12 +63,15 @@ class GolubKahan:
             self.v, self.nu, unit = yield from rescued(vectors, v, vv)
             gain_v *= unit
         mu = self.mu = sqrt(uu)
-        beta = mu / (gain_u * nu)
+        previous, beta = self.alpha, mu / (gain_u * nu)
         alpha = self.alpha = self.nu / mu / gain_v if mu else 0.0 * self.nu
         if alpha > self._size or beta > self._size:
             self._size = max(alpha, beta)
-        if orthogonalize and alpha and alpha / self._size * beta < self._weak * self._size:
-            alpha = yield from self._orthogonalize_again(orthogonalize)
+        if orthogonalize and alpha and beta:
+            loss = (previous * self._loss + vectors.eps * self._size) / beta
+            self._loss = loss = loss if loss < 1.0 else 1.0
+            if loss * self._size > self._bearable * alpha:
+                alpha = yield from self._orthogonalize_again(orthogonalize)
         return beta, alpha
 
     def checked_step(
@@ -97,13 +101,13 @@ class GolubKahan:
         return twin
 
     def _orthogonalize_again(self, orthogonalize: Product) -> Steps[float]:
-        """Near a breakdown, where one pass leaves too much behind. Returns the corrected α.
+        """Near a breakdown or a zero residual, one pass leaves too much behind. Returns the new α.
 
-        The part of v that was removed is about eps‖A‖²/αβ of the rest. If this pass removes most
+        The part of v that was removed is about loss · ‖A‖/α of the rest. If this pass removes most
         of v again, α is rounding error (Kahan's "twice is enough"). Later steps make two passes
         before their read, so they come here only when even that may be too little.
         """
-        self._twice, self._weak = True, self.vectors.eps**1.5
+        self._twice, self._bearable = True, self.vectors.eps**-0.5
         self.v = orthogonalize(self.v)
         (square,) = yield from read(self.vectors, self.vectors.square(self.v))
         if (left := sqrt(square) / self.nu) < 0.5:
