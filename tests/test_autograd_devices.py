@@ -1,9 +1,6 @@
 """Gradients on devices other than the CPU, and none for the other libraries."""
 
-import subprocess
-import sys
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,13 +9,7 @@ from lstr_xp import solve, solve_batch
 
 from .backends import BACKENDS
 from .gradients import as_operator, assert_close, dense, free_norm, gradients, leaf, problem, torch
-
-
-def run(code):
-    done = subprocess.run(
-        [sys.executable, "-c", code], cwd=Path(__file__).parents[1], capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
+from .process import run
 
 
 def check_gradients(backend):

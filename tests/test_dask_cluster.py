@@ -139,6 +139,7 @@ def test_an_error_on_a_worker_reaches_the_caller(client):
         solve(da.ma.masked_less(da.eye(4, chunks=2), 1), da.ones(4), 1.0)
 
 
+@pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler")  # said by older Dask
 def test_a_worker_is_killed_in_mid_solve(client):
     """With no vectors held, the second pass needs the lost products again to the last bit."""
     A, b = random_problem(40, 40, cond=2)

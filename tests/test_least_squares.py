@@ -12,7 +12,7 @@ from lstr_xp import ConvergenceWarning
 
 from .backends import BACKENDS
 from .oracle import random_problem
-from .test_autograd_devices import run
+from .process import run
 
 torch = pytest.importorskip("torch")
 

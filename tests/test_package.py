@@ -1,14 +1,13 @@
 """What a new process imports, and where it can run."""
 
-import os
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 import lstr_xp
+
+from .process import run
 
 EXTRAS = ["numba", "scipy", "torch", "cupy", "jax", "dask", "matplotlib", "threadpoolctl"]
 LARGE = """
@@ -17,13 +16,6 @@ A = np.zeros((2**20, 2)); A[::2, 0] = A[1::2, 1] = 1
 result = lstr_xp.solve(A, A @ [3.0, 4.0], 1.0)
 assert result.success and np.allclose(result.x, [0.6, 0.8])
 """
-
-
-def run(code, **environment):
-    command = [sys.executable, "-W", "error", "-c", code]
-    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout.strip()
 
 
 def test_a_small_solve_imports_no_extra():
@@ -50,7 +42,7 @@ def test_an_install_that_cannot_be_written_to(tmp_path):
     blocked.touch()
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
     code = LARGE + "print(sys.modules['lstr_xp._backends.tuned'].__file__)"
-    assert run(code, PYTHONPATH=str(tmp_path), **homes).startswith(str(package))
+    assert run(code, "-Werror", PYTHONPATH=str(tmp_path), **homes).startswith(str(package))
     assert not list(tmp_path.rglob("*.nb[ic]"))
 
 
