@@ -76,7 +76,8 @@ def oldest(session):
     project = PROJECT["project"]
     extras = (project["optional-dependencies"][name] for name in (*EXTRAS, "torch"))
     ranges = [*project["dependencies"], *(item for extra in extras for item in extra)]
-    session.install(*PACKAGE, *(item.replace(">=", "==") for item in ranges), *groups("test"))
+    pins = (item.replace(">=", "==") for item in ranges)
+    session.install(*PACKAGE, *pins, "pyparsing<3.3", *groups("test"))  # 3.3 warns matplotlib 3.9
     pytest(session)
 
 
