@@ -32,7 +32,10 @@ def seconds(code, **environment):
 
 
 def run(arguments):
-    cost = median(seconds(IMPORT)[0] for _ in range(3 * arguments.rounds))
+    with TemporaryDirectory() as cache:  # of bytecode, which an installed package has
+        compiled = {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+        costs = [seconds(IMPORT, **compiled)[0] for _ in range(1 + 3 * arguments.rounds)]
+    cost = median(costs[1:])
     table("Import", ("statement", "time after NumPy's"), [["import lstr_xp", duration(cost)]])
     rows = []
     for name in arguments.problems:
