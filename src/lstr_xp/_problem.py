@@ -8,7 +8,7 @@ from ._backends.backend import Backend
 from ._backends.maps import LinearMap, Swept
 from ._backends.vectors import precision_of, unit_for
 from ._iteration.settings import Outcome
-from ._operators.operator import Operator, Products, is_matrix_free
+from ._operators.operator import Products, is_matrix_free, stands_for_matrix
 from ._operators.system import System
 from ._region import Region
 from ._result import Result, make_result
@@ -57,8 +57,8 @@ class Problem:
 
     def _operator(self, A: Any, b: Array) -> tuple[LinearMap, Array]:
         backend, shape, x_shape = self.backend, tuple(b.shape), None
-        if not isinstance(A, Operator) and len(getattr(A, "shape", ())) == 2:
-            # It stands for a matrix. PyLops also states the natural shapes of x and b.
+        if stands_for_matrix(A):
+            # PyLops also states the natural shapes of x and b.
             natural = len(shape) > 1 and shape == getattr(A, "dimsd", None)
             x_shape = tuple(A.dims) if natural else _x_shape(tuple(A.shape), shape)
             shape = (prod(shape),)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._backends.maps import Product
 from .._batch.problem import BatchProblem
-from .._operators.operator import Operator
+from .._operators.operator import stands_for_matrix
 
 
 class RowMap(NamedTuple):
@@ -60,7 +60,7 @@ def matrix_products(A: Tensor, b: Tensor) -> RowMap:
 def operator_products(A: Any, b_shape: Sequence[int], x: Tensor, batched: bool) -> RowMap:
     """The caller's own products, which record their graph when autograd is on."""
     size, dtype = len(x) if batched else 1, x.dtype
-    is_matrix = not isinstance(A, Operator) and len(getattr(A, "shape", ())) == 2
+    is_matrix = stands_for_matrix(A)
 
     def on_rows(product: Product, shape: Sequence[int]) -> Product:
         def apply(v: Tensor) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 from .. import _backends
 from .._backends.maps import Product
 from .._backends.vectors import InPlaceVectors, precision_of, unit_for
-from .._operators.operator import Operator, Products, is_matrix_free
+from .._operators.operator import Operator, Products, is_matrix_free, stands_for_matrix
 from .._region import Region
 from .._typing import Array
 
@@ -75,7 +75,7 @@ class BatchProblem:
 
     def _operator(self, A: Any, b: Array) -> tuple[Array, str]:
         backend, shape, declared = self.backend, tuple(b.shape), self.backend.declared_dtype(A)
-        if not isinstance(A, Operator) and len(getattr(A, "shape", ())) == 2:
+        if stands_for_matrix(A):
             self._check_shapes(tuple(A.shape), shape)
             A = Operator(*(self._shared(A, name) for name in ("mat", "rmat")))
         dtype = backend.working_dtype(b=b.dtype, A=b.dtype if declared is None else declared)

@@ -9,7 +9,7 @@ from .._backends.vectors import Vectors
 from .._operators.requests import Steps, read
 from .._status import Status
 from .._subproblem.compression import Loss
-from .._subproblem.goals import Radius, Units
+from .._subproblem.goals import Units
 from .._subproblem.search import Search
 from .._typing import Array
 from .settings import Outcome
@@ -60,8 +60,7 @@ class Answer:
 
         Scaling x by 1 + δ would add δ‖Aᴴb‖ to the gradient. Moving along dx/dλ adds only δ².
         """
-        self.regenerated, goal = regenerated, self.search.goal
-        limit = goal.radius if isinstance(goal, Radius) else inf
+        self.regenerated, limit = regenerated, self.search.radius
         wanted = self.norm if self.on_boundary and limit == inf else limit
         x = line.pop(0)
         if line:

@@ -55,6 +55,11 @@ def is_matrix_free(A: Any) -> bool:
     return has["matvec"]
 
 
+def stands_for_matrix(A: Any) -> bool:
+    """Whether a matrix-free A has a matrix's shape and takes flat vectors, as SciPy's does."""
+    return not isinstance(A, Operator) and len(getattr(A, "shape", ())) == 2
+
+
 class Products:
     """The two products of a matrix-free A on arrays of a fixed layout, with their results checked.
 
