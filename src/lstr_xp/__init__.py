@@ -3,13 +3,14 @@
 from ._batch import BatchResult, solve_batch
 from ._iteration.history import Iteration
 from ._operators.operator import Operator
-from ._result import ConvergenceWarning, Result
+from ._result import AccuracyWarning, ConvergenceWarning, Result
 from ._solve import solve
 from ._solver import Solver
 from ._status import Status
 
 __version__ = "0.1.0"
 __all__ = [
+    "AccuracyWarning",
     "BatchResult",
     "ConvergenceWarning",
     "Iteration",

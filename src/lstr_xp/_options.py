@@ -11,7 +11,7 @@ from ._backends import refuse_traced
 from ._backends.vectors import Precision
 from ._basis.plan import BUDGET, Plan, plan_basis
 from ._iteration.history import Iteration
-from ._iteration.settings import Settings
+from ._iteration.settings import Settings, default_rtol
 from ._typing import Array
 
 
@@ -28,6 +28,7 @@ class Options(TypedDict, total=False):
     fraction_opt: float | None
     max_vectors: int | None
     reorthogonalize: bool | None
+    check_adjoint: bool | None
     scale: Array | None
     center: Array | None
     threads: int | None
@@ -120,6 +121,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "fraction_opt": _fraction,
     "max_vectors": count,
     "reorthogonalize": flag,
+    "check_adjoint": flag,
     "scale": lambda name, value: value,  # arrays are checked once the shape of x is known
     "center": lambda name, value: value,
     "threads": lambda name, value: count(name, value, 1),
@@ -128,7 +130,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
 }
 _PASSED_ON = (
     "atol", "min_iter", "max_boundary_iter", "time_limit", "steihaug_toint", "fraction_opt",
-    "callback",
+    "callback", "check_adjoint",
 )  # fmt: skip
 
 
@@ -149,10 +151,6 @@ def checked(options: Options) -> dict[str, Any]:
     return given
 
 
-def default_rtol(precision: Precision) -> float:
-    return 1e-6 if precision.real_name == "float32" else float(precision.eps**0.5)
-
-
 def default_max_iter(shape: tuple[int, int]) -> int:
     """Exact arithmetic needs min(m, n) iterations; lost orthogonality can multiply that by 10."""
     return 2000 + 40 * min(shape)
@@ -165,6 +163,7 @@ def configure(
     max_iter = given.get("max_iter", default_max_iter(shape) + given.get("min_iter", 0))
     rest = {name: given[name] for name in _PASSED_ON if name in given}
     settings = Settings(given.get("rtol", default_rtol(precision)), max_iter, **rest)
-    settings.cautious = "rtol" not in given and "atol" not in given
+    settings.assure, settings.rows = True, shape[0]
+    settings.adapt = "rtol" not in given and not given.get("atol")
     memory = given.get("max_vectors"), given.get("reorthogonalize"), BUDGET // items
     return settings, plan_basis(shape, cost, precision.itemsize, max_iter, *memory)

@@ -4,9 +4,11 @@ import sys
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
+from math import inf
 from types import FrameType
 
 from ._iteration.history import History, Iteration
+from ._iteration.notes import doubts
 from ._iteration.settings import Outcome
 from ._status import SUCCESSES, Status
 from ._typing import Array
@@ -14,6 +16,10 @@ from ._typing import Array
 
 class ConvergenceWarning(RuntimeWarning):
     """A solve returned without success."""
+
+
+class AccuracyWarning(RuntimeWarning):
+    """A solve succeeded, but its x may still be far from the solution."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +43,8 @@ class Result:
         The dimension of the Krylov space that was searched.
     products : int
         The products with A or Aᴴ that were spent on this result.
+    error_bound : float
+        A bound on ‖x − x*‖/‖x‖, where x* is the true solution; inf if none is known.
     """
 
     x: Array
@@ -49,6 +57,10 @@ class Result:
     iterations: int
     products: int
     _history: History | tuple[()]
+    # A pickle that lacks these finds their defaults in the class.
+    error_bound: float = inf
+    _note: str = ""
+    _doubtful: bool = False  # a success that deserves an `AccuracyWarning`
 
     @cached_property
     def history(self) -> tuple[Iteration, ...]:
@@ -63,7 +75,7 @@ class Result:
     @property
     def message(self) -> str:
         """The cause of the status, and what to try."""
-        return self.status.value
+        return f"{self.status.value} {self._note}".rstrip()
 
     def __repr__(self) -> str:
         return (
@@ -74,10 +86,12 @@ class Result:
 
 
 def make_result(x: Array, outcome: Outcome) -> Result:
+    doubt = doubts(outcome)
     return Result(
         x, outcome.status, outcome.on_boundary, outcome.multiplier, outcome.x_norm,
         outcome.residual_norm, outcome.gradient_norm, len(outcome.history), outcome.products,
-        outcome.history,
+        outcome.history, outcome.error_bound, f"{outcome.note} {doubt}".strip(),
+        outcome.status in SUCCESSES and (bool(doubt) or outcome.blown_up),
     )  # fmt: skip
 
 

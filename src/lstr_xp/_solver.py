@@ -24,7 +24,7 @@ class Session:
         self._settings, plan = _options.configure(
             given, problem.shape, problem.cost, vectors.precision
         )
-        self._settings.check_adjoint = problem.matrix_free
+        self._settings.test_adjoint = problem.matrix_free
         self._lstr = Lstr(vectors, problem.shape[1], problem.unit, plan)
         self._progress = given.get("progress", False)
 

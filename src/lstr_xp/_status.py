@@ -4,7 +4,7 @@ from enum import Enum
 
 
 class Status(Enum):
-    """Why a solve ended. The first four are successes; each value is the result's message."""
+    """Why a solve ended. The first four are successes; a result's message starts with the value."""
 
     CONVERGED = "The gradient norm meets the tolerance."
     STEIHAUG_TOINT = "Stopped where the iterates first met the boundary, as asked."
@@ -18,25 +18,29 @@ class Status(Enum):
     )
     TIME_LIMIT = "The time limit was reached. Raise time_limit or rtol."
     PRECISION_LIMIT = (
-        "The tolerance is unreachable in this precision: rounding errors ended the progress. "
-        "Raise rtol, or work in double precision."
+        "The tolerance is unreachable in this precision: rounding errors ended the progress."
     )
     INACCURATE = (
         "The gradient recomputed from x misses the tolerance: the products are inexact, not "
-        "linear or not repeatable. Raise rtol, or raise max_vectors to avoid a second pass."
+        "linear or not repeatable."
     )
     NOT_FINITE = (
         "A product or the solution is not finite (NaN or inf), or is outside the range of the "
         "dtype. Check A, matvec and rmatvec, and the units of the problem."
     )
     BAD_ADJOINT = (
-        "rmatvec is not the adjoint of matvec: <u, matvec(v)> differs from <rmatvec(u), v>. "
-        "Check its scale, its boundary conditions and its complex conjugation."
+        "rmatvec is not the adjoint of matvec: <u, matvec(v)> differs from <rmatvec(u), v>."
     )
     NOISE_TOO_SMALL = (
         "No x fits b to within noise_norm, so x is the least-squares solution. "
         "Raise noise_norm above its residual_norm."
     )
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """A pickle may hold a value that goes on with advice."""
+        found = (status for status in cls if str(value).startswith(status.value))
+        return next(found, None)
 
     def __repr__(self) -> str:
         return f"Status.{self.name}"

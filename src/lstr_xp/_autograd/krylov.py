@@ -10,8 +10,9 @@ from torch import Tensor
 from .._backends.backend import dtype_name
 from .._backends.vectors import precision_of
 from .._batch.solve import run_batch
+from .._iteration.settings import default_rtol
 from .._operators.operator import Operator
-from .._options import Options, default_rtol
+from .._options import Options
 from .._result import Result, warn
 from .._solver import Session
 from .._status import Status

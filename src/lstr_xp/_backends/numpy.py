@@ -80,6 +80,10 @@ class NumpyVectors(InPlaceVectors):
     def peak(self, x: Array) -> float:
         return float(np.abs(x).max())
 
+    def extremes(self, x: Array) -> tuple[float, float]:
+        most = (sizes := np.abs(x)).max()
+        return float(sizes.min() or sizes.min(initial=most, where=sizes > 0)), float(most)
+
     def project_out(self, block: Array, weights: Array, v: Array) -> Array:
         overlaps = block.dot(v.conj()).conj() if self.is_complex else block.dot(v)
         return subtract(v, multiply(overlaps, weights, overlaps).dot(block), v)

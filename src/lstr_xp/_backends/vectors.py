@@ -143,6 +143,20 @@ class Vectors:
         """The largest |xᵢ|, or NaN if there is one."""
         return self.xp.max(self.xp.abs(x))
 
+    def extremes(self, x: Array) -> tuple[Scalar, Scalar]:
+        """The least |xᵢ| that is not zero, and the largest."""
+        xp = self.xp
+        most = xp.max(sizes := xp.abs(x))
+        return xp.min(xp.where(sizes > 0, sizes, most)), most
+
+    def evenness(self, x: Array) -> Scalar:
+        """The geometric mean of the |xᵢ| that are not zero, over the largest."""
+        xp = self.xp
+        sizes = xp.abs(x) / self.peak(x)
+        ones, live = xp.ones_like(sizes), sizes > 0
+        count = xp.sum(xp.where(live, ones, xp.zeros_like(sizes)))
+        return xp.exp(xp.sum(xp.log(xp.where(live, sizes, ones))) / count)
+
     def project_out(self, block: Array, weights: Array, v: Array) -> Array:
         """v ← v − Σⱼ weightsⱼ (blockⱼᴴv) blockⱼ."""
         return v - self.overlaps(block, weights, v) @ block

@@ -38,6 +38,8 @@ class BatchResult:
         One entry for each item.
     success, on_boundary, multiplier, x_norm, residual_norm, gradient_norm, iterations, products
         NumPy vectors on the host, with one entry for each item.
+    error_bound : ndarray
+        The same.
     """
 
     x: Array
@@ -49,6 +51,7 @@ class BatchResult:
     x_norm = _Each[np.float64]()
     residual_norm = _Each[np.float64]()
     gradient_norm = _Each[np.float64]()
+    error_bound = _Each[np.float64]()
     iterations = _Each[np.int64]()
     products = _Each[np.int64]()
 

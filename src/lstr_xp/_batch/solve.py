@@ -57,7 +57,7 @@ def run_batch(A: Any, b: Any, radius: Any, options: Options) -> BatchResult:
     problem = BatchProblem(A, b, given)
     size, vectors, backend = problem.size, problem.vectors, problem.backend
     settings, plan = _options.configure(given, problem.shape, problem.cost, vectors.precision, size)
-    settings.check_adjoint = problem.matrix_free
+    settings.test_adjoint = problem.matrix_free
     items = [
         Lstr(vectors, problem.shape[1], unit, plan).solve(
             [Radius(delta)], replace(settings, item=i)

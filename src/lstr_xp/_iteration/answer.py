@@ -24,6 +24,8 @@ class Answer:
     def __init__(self, search: Search, units: Units, outcome: Outcome) -> None:
         self.search, self.units, self.outcome = search, units, outcome
         self.retries = 0
+        self.misses_noise = False  # the measured ‖r‖ is not the noise norm
+        self.free = False  # ‖x‖ is left as it comes, because the search aims by the measured ‖r‖
 
     def conclude(self, status: Status) -> None:
         """Take the search's present coefficients, and what the recurrences say of them."""
@@ -33,6 +35,7 @@ class Answer:
         self.gradient = self.search.projection.gradient
         self.residual = self.search.residual() if self.norm else 1.0
         self.regenerated = False
+        self.distortion = 1.0  # ‖Vy‖/‖y‖
 
     def rounding(self) -> float:
         """eps ‖A‖(‖A‖‖x‖ + ‖b‖), the error of a computed gradient."""
@@ -45,6 +48,10 @@ class Answer:
         unfinished = 0.0 if self.status is Status.CONVERGED else 1e-3 * self.gradient
         gradient = rules.tolerance / 2 + 2 * self.rounding() + unfinished
         return Loss(gradient, NOISE_EXCESS / 2 * self.search.noise + 8 * rules.eps)
+
+    def forget(self) -> None:
+        """Give up this vector, for the search to find a better one."""
+        self.retries, self.vector = self.retries + 1, None
 
     def vanish(self, zeros: Array) -> None:
         """Let x be zero."""
@@ -62,16 +69,18 @@ class Answer:
         """
         self.regenerated, limit = regenerated, self.search.radius
         wanted = self.norm if self.on_boundary and limit == inf else limit
-        x = line.pop(0)
-        if line:
+        x, moves = line.pop(0), bool(line) and not self.free
+        if moves:
             x = yield from self._move(vectors, x, line.pop(), wanted / self.norm)
         (square,) = yield from read(vectors, vectors.exact_square(x))
         if not 0 < square < inf:
             self.status = Status.NOT_FINITE
             self.vanish(vectors.zeros(x.shape[0]))
             return
+        if not moves:
+            self.distortion = sqrt(square)
         self.vector, self.size, self.norm = x, self.norm, self.norm * sqrt(square)
-        if self.on_boundary or self.norm > limit:
+        if (self.on_boundary and not self.free) or self.norm > limit:
             self.gradient += abs(wanted / self.norm - 1)
             self.size, self.norm, self.on_boundary = wanted / sqrt(square), wanted, True
 
@@ -82,7 +91,7 @@ class Answer:
         xx, xz, zz = yield from read(
             vectors, vectors.exact_square(x), vectors.dot(x, z), vectors.square(z)
         )
-        miss = target * target - xx
+        self.distortion, miss = sqrt(xx), target * target - xx
         discriminant = xz * xz + zz * miss
         if (miss > 0 and not self.on_boundary) or not discriminant > 0:
             return x

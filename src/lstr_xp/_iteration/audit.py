@@ -6,11 +6,13 @@ from .._backends.vectors import Vectors
 from .._operators.golub_kahan import rescued
 from .._operators.requests import Steps, Sweep, read
 from .._status import SUCCESSES, Status
-from .._subproblem.goals import Radius
+from .._subproblem.goals import Noise, Radius
 from .._subproblem.search import decrease
+from .accuracy import assess
 from .answer import NOISE_EXCESS, Answer
 
 RETRIES = 4
+AIMS = 8  # at a noise norm, each from the residual that the last one gave
 # Promised: 10 tolerances plus 10 roundings. The rest is left for the error of the measurement.
 TOLERANCES, ROUNDINGS = 8.0, 7.0
 
@@ -22,28 +24,46 @@ class Auditor:
         self._vectors, self._n, self._b_norm = vectors, n, b_norm  # ‖b‖ in the driver's unit
         self._proofs: list[tuple[int, float, float]] = []  # k, ‖y‖ and the measured gradient
 
-    def judge(self, answer: Answer) -> Steps[None]:
-        """Fill in the answer's outcome, or send its search back for more iterations."""
-        may_retry = answer.retries < RETRIES
-        drifted = answer.gradient > 3 * (answer.search.rules.tolerance + answer.rounding())
-        retry = may_retry and drifted and answer.status is Status.CONVERGED and answer.norm > 0
-        if not retry:
-            if answer.norm and not self._vouches_for(answer):
-                yield from self._measure(answer)
-            retry = may_retry and answer.status is Status.FRACTION_OPT and not _decreases(answer)
-        if retry:
-            answer.retries += 1
-            answer.vector = None
-            answer.search.tighten()
-        else:
-            self._deliver(answer, _true_status(answer))
+    def judge(self, answer: Answer, matched: bool) -> Steps[None]:
+        """Fill in the answer's outcome, or send its search back for a better one.
 
-    def _vouches_for(self, answer: Answer) -> bool:
-        """Whether a longer x, from more vectors, measured well inside this answer's bound."""
+        Unless the products are `matched`, V is not orthogonal however long the search goes on.
+        """
+        search, may_retry = answer.search, answer.retries < RETRIES
+        converged = answer.status is Status.CONVERGED and answer.norm > 0
+        drifted = converged and answer.gradient > 3 * _allowance(answer)
+        if drifted and not may_retry and search.retreat():  # extra work must not cost a success
+            answer.forget()
+            answer.retries = 0
+            return None
+        if drifted and may_retry:
+            answer.forget()
+            if not matched and isinstance(search.goal, Radius):
+                return search.aim_at(search.radius / answer.distortion)
+            answer.free = not matched and search.noise < inf
+            return None if answer.free else search.tighten()
+        if (unmeasured := self._proof_for(answer) if answer.norm else 0.0) is None:
+            yield from self._measure(answer)
+        if may_retry and answer.status is Status.FRACTION_OPT and not _decreases(answer):
+            answer.forget()
+            return search.tighten()
+        goal, status = search.goal, _true_status(answer)
+        missed = answer.misses_noise and status is Status.INACCURATE and answer.on_boundary
+        if missed and converged and answer.retries < AIMS and isinstance(goal, Noise):
+            if 0 < (aim := goal.noise * search.noise / (answer.residual or inf)) < 1:
+                answer.forget()
+                answer.free = True
+                return search.aim_at(aim)
+        self._deliver(answer, status)
+        return assess(answer, unmeasured or 0.0)
+
+    def _proof_for(self, answer: Answer) -> float | None:
+        """The gradient of a longer x, from more vectors, that is well inside this answer's bound."""
         if answer.status is not Status.CONVERGED or answer.regenerated or answer.search.noise < inf:
-            return False
-        size, bound = len(answer.point.y), _easy_bound(answer)
-        return any(size <= k and answer.norm <= y and g <= bound for k, y, g in self._proofs)
+            return None
+        size, bound = len(answer.point.y), 4 * _allowance(answer)
+        proofs = (g for k, y, g in self._proofs if size <= k and answer.norm <= y and g <= bound)
+        return max(proofs, default=None)
 
     def _measure(self, answer: Answer) -> Steps[None]:
         """Replace the recurred ‖r‖ and ‖Aᴴr + λx‖ by measured ones."""
@@ -59,7 +79,7 @@ class Auditor:
         rules = answer.search.rules
         if answer.status is not Status.CONVERGED:
             return
-        if not answer.gradient <= _easy_bound(answer):
+        if not answer.gradient <= 4 * _allowance(answer):
             self._proofs = []
         elif rules.tolerance >= rules.eps and not answer.regenerated:
             proof = len(answer.point.y), answer.norm * (1 + sqrt(rules.eps)), answer.gradient
@@ -87,8 +107,8 @@ class Auditor:
         outcome.newton_steps = answer.search.newton_steps
 
 
-def _easy_bound(answer: Answer) -> float:
-    return 4 * (answer.search.rules.tolerance + answer.rounding())
+def _allowance(answer: Answer) -> float:
+    return answer.search.rules.tolerance + answer.rounding()
 
 
 def _residual_rounding(answer: Answer) -> float:
@@ -105,7 +125,10 @@ def _noise_status(answer: Answer) -> Status:
     """The rounding of r grows with ‖x‖, so it may explain a miss but cannot excuse one."""
     noise, rounding = answer.search.noise, _residual_rounding(answer)
     excess = answer.residual - noise * (1 + NOISE_EXCESS * answer.on_boundary)
-    if excess <= min(rounding, 100 * answer.search.rules.eps):
+    if answer.on_boundary:
+        excess = max(excess, noise * (1 - NOISE_EXCESS) - answer.residual)
+    answer.misses_noise = not excess <= min(rounding, 100 * answer.search.rules.eps)
+    if not answer.misses_noise:
         return Status.CONVERGED
     if answer.status is Status.NOISE_TOO_SMALL:
         return answer.status

@@ -1,7 +1,7 @@
 """LSTR (Cartis, Gould and Toint, BIT 49, 2009): the loop, and the Krylov space that it keeps."""
 
 from collections.abc import Sequence
-from math import inf, isfinite
+from math import hypot, inf, isfinite
 from time import monotonic
 
 from .._backends.maps import Product
@@ -9,16 +9,25 @@ from .._backends.vectors import Vectors
 from .._basis.basis import Basis
 from .._basis.plan import Plan
 from .._operators.golub_kahan import GolubKahan
+from .._operators.probes import Prober
 from .._operators.requests import Steps
 from .._status import Status
+from .._subproblem.assurance import Space
 from .._subproblem.bidiagonal import Bidiagonal
 from .._subproblem.goals import Goal, Units
 from .._subproblem.search import Rules, Search
 from .._typing import Array
 from .answer import Answer
 from .audit import Auditor
+from .grading import Grading
 from .history import History
-from .settings import Outcome, Settings
+from .inspection import Inspection
+from .notes import findings
+from .settings import Outcome, Settings, default_rtol
+
+
+class Restart(Exception):
+    """The products are not what the iteration took them for."""
 
 
 class Lstr:
@@ -26,6 +35,8 @@ class Lstr:
 
     _basis: Basis
     _matrix: Bidiagonal
+    _space: Space
+    _grading: Grading
     _units: Units
     _auditor: Auditor
     _settings: Settings
@@ -38,30 +49,21 @@ class Lstr:
         self._sound = False  # false before the start, and after a fault or an interruption
         self._resuming = False  # the next solve takes over the deadline and the count of the last
         self._outcomes: list[Outcome] = []
+        self._inspection = Inspection(vectors)
 
     def solve(self, goals: Sequence[Goal], settings: Settings) -> Steps[list[Outcome]]:
         """One outcome for each goal. Give the goals with the largest multiplier first."""
         outcomes = self._begin(len(goals), settings)
         reusable, self._sound = self._sound and self._covers(goals), False
-        if not reusable:
-            yield from self._start(outcomes[0])
-        rules = self._rules()
-        answers = [
-            Answer(Search(self._matrix, goal.scaled(self._units), rules), self._units, outcome)
-            for goal, outcome in zip(goals, outcomes, strict=True)
-        ]
-        for answer in answers:
-            search = answer.search
-            answer.outcome.history = History(
-                search.trace, search.radius, self._units, settings.item
-            )
-        pending = answers
-        while pending:
-            yield from self._form(pending)
-            # The hardest answer goes first: if its products agree, the others need none.
-            for answer in reversed(pending):
-                yield from self._auditor.judge(answer)
-            pending = [answer for answer in pending if answer.outcome.x is None]
+        while True:
+            try:
+                if not reusable:
+                    yield from self._start(outcomes[0])
+                yield from self._pursue(goals, outcomes)
+                break
+            except Restart:
+                reusable, self._resuming = False, True
+                outcomes = self._begin(len(goals), settings)
         self._sound, self._outcomes = self._fault is None, []
         return outcomes
 
@@ -72,6 +74,33 @@ class Lstr:
         if not held:
             raise error
         self._plan, self._resuming = self._plan.within(held // 2), True
+
+    def _pursue(self, goals: Sequence[Goal], outcomes: Sequence[Outcome]) -> Steps[None]:
+        """Search, form and check each answer, until all stand."""
+        rules, units, inspection = self._rules(), self._units, self._inspection
+        pending = answers = [
+            Answer(Search(self._matrix, goal.scaled(units), rules), units, outcome)
+            for goal, outcome in zip(goals, outcomes, strict=True)
+        ]
+        for answer in answers:
+            search = answer.search
+            answer.outcome.history = History(
+                search.trace, search.radius, units, self._settings.item
+            )
+        while pending:
+            yield from self._form(pending)
+            # The hardest answer goes first: if its products agree, the others need none.
+            for answer in reversed(pending):
+                yield from self._auditor.judge(answer, not inspection.mismatch)
+                if answer.outcome.status is Status.INACCURATE:
+                    yield from self._inspect(answer.outcome)
+            pending = [answer for answer in pending if answer.outcome.x is None]
+        for answer in answers:
+            outcome = answer.outcome
+            outcome.single, outcome.coarse = self._vectors.is_single, rules.eps > self._vectors.eps
+            outcome.note = findings(answer, inspection)
+            if inspection.mismatch or inspection.first > self._vectors.eps**0.5 or self._fault:
+                outcome.error_bound = inf
 
     def _iterate(self, searches: Sequence[Search], outcome: Outcome) -> Steps[Status]:
         """Advance the first search until it stops. The others wait their turn."""
@@ -88,30 +117,65 @@ class Lstr:
                 # βₖ₊₁uₖ₊₁ = Avₖ − αₖuₖ and αₖ₊₁vₖ₊₁ = Aᴴuₖ₊₁ − βₖ₊₁vₖ
                 out = basis.next_slot(matrix, searches)
                 against = basis.rows.orthogonalize if k + 1 < basis.orthogonal else None
-                beta, alpha = yield from (process.step if k else self._first_step)(out, against)
                 outcome.steps += 1
                 outcome.products += 2
+                if k or not self._settings.test_adjoint:
+                    beta, alpha = yield from process.step(out, against)
+                else:
+                    beta, alpha = yield from self._tested_step(out, against, outcome)
                 if not matrix.append(beta / a, alpha / a):
                     self._fault = Status.NOT_FINITE
                     return self._fault
                 basis.keep(k + 1)
+                if k + 1 == self._plan.rank <= basis.orthogonal:
+                    self._space.rank = k + 1
             # yₖ minimises ‖Bₖy − β₁e₁‖ inside the region, or on its boundary once that is crossed.
             search.advance()
             if callback and history and callback(history[-1]):
                 return search.verdict() or Status.CALLBACK
         return status
 
-    def _first_step(self, out: Array | None, against: Product | None) -> Steps[tuple[float, float]]:
-        """The first step, which also tests the caller's adjoint."""
-        if not self._settings.check_adjoint:
-            return (yield from self._basis.process.step(out, against))
-        beta, alpha, mismatch = yield from self._basis.process.checked_step(out, against)
-        self._judge_adjoint(mismatch)
+    def _tested_step(
+        self, out: Array | None, against: Product | None, outcome: Outcome
+    ) -> Steps[tuple[float, float]]:
+        """The first step, which also tests the caller's adjoint: u₁ᴴAv₁ must be α₁."""
+        first, inspection = self._units.a, self._inspection
+        beta, alpha, overlap = yield from self._basis.process.checked_step(out, against)
+        if inspection.refuses(abs(overlap - first) / hypot(first, beta), self._settings):
+            self._fault, prober = Status.BAD_ADJOINT, self._prober(overlap)
+            yield from inspection.find_factor(prober, first / overlap if overlap else inf)
+            outcome.products += prober.products
+        elif inspection.suspects(abs(overlap - first) / hypot(first, beta, alpha)):
+            yield from self._inspect(outcome, hypot(first, beta, alpha))
         return beta, alpha
 
-    def _judge_adjoint(self, mismatch: float) -> None:
-        if mismatch > max(self._vectors.eps ** (1 / 3), self._settings.rtol):
-            self._fault = Status.BAD_ADJOINT
+    def _inspect(self, outcome: Outcome, size: float | None = None) -> Steps[None]:
+        """Measure the products' errors, once, and start again if the iteration can adapt."""
+        inspection, settings = self._inspection, self._settings
+        if inspection.quality or not settings.rows:
+            return
+        prober = self._prober(size)
+        inspection.quality = yield from prober.quality()
+        outcome.products += prober.products
+        if inspection.mismatch:  # the recurrences hold for any pair, but not with Gram-Schmidt
+            self._plan = self._plan._replace(orthogonal=0)
+        if inspection.mismatch or (inspection.precision and settings.adapt):
+            raise Restart
+
+    def _search(self, searches: Sequence[Search], outcome: Outcome) -> Steps[Status]:
+        """Iterate; and again if the scales of A show that it was rounding that ended the search."""
+        status = yield from self._iterate(searches, outcome)
+        while (assurance := searches[0].assuring) and not self._fault:
+            prober = self._prober()
+            resume = yield from self._grading.review(assurance, prober, self._basis)
+            outcome.products += prober.products
+            if not resume or status is Status.CALLBACK:
+                break
+            status = yield from self._iterate(searches, outcome)
+        return status
+
+    def _prober(self, size: float | None = None) -> Prober:
+        return Prober(self._vectors, self._n, size or self._matrix.norm * self._units.a)
 
     def _form(self, answers: Sequence[Answer]) -> Steps[None]:
         """Find each answer's coefficients and its vector, with one second pass at most."""
@@ -122,11 +186,11 @@ class Lstr:
                 search.min_iter = max(search.min_iter, basis.compression.k)
             status = Status.CONVERGED
             if search.goal.least < inf:
-                status = yield from self._iterate([a.search for a in answers[i:]], outcome)
+                status = yield from self._search([a.search for a in answers[i:]], outcome)
             if self._fault is Status.BAD_ADJOINT or (self._fault and not self._matrix.k):
                 status = self._fault
             answer.conclude(status)
-            if not answer.norm:
+            if not answer.norm or status is Status.BAD_ADJOINT:
                 answer.vanish(vectors.zeros(self._n))
             elif line := basis.express(answer.point, answer.harmless()):
                 yield from answer.place(vectors, line)
@@ -152,18 +216,23 @@ class Lstr:
     def _start(self, outcome: Outcome) -> Steps[None]:
         process = GolubKahan(self._vectors)
         self._basis = Basis(self._vectors, self._n, self._plan, process)
-        yield from process.start(self._basis.first_slot())
+        yield from process.start(self._basis.first_slot(), self._settings.assure)
         finite = isfinite(process.nu) and isfinite(process.alpha)
         self._fault = None if finite else Status.NOT_FINITE
         self._matrix = Bidiagonal(process.alpha)
         self._basis.keep(0)
+        self._space = Space(self._basis.rows.capacity - 1, self._basis.orthogonal, process.spread)
+        self._grading = Grading(self._vectors, self._space, self._settings.rows)
         self._units = Units(process.mu / self._unit, (process.alpha or 1.0) if finite else 1.0)
         self._auditor = Auditor(self._vectors, self._n, process.mu)
         outcome.products += 1
-        if self._settings.check_adjoint and process.mu and not process.alpha:
+        if self._settings.test_adjoint and process.mu and not process.alpha:
             # No first step will follow, and an rmatvec that returns zeros must not be a success.
-            self._judge_adjoint((yield from process.probe()))
-            outcome.products += 2
+            prober = self._prober(1.0)
+            mismatch = abs(1 - (yield from prober.adjoint_factor()))
+            outcome.products += prober.products
+            if self._inspection.refuses(mismatch, self._settings):
+                self._fault = Status.BAD_ADJOINT
 
     def _covers(self, goals: Sequence[Goal]) -> bool:
         """Whether the space serves these goals. A fresh single pass beats a window that misses."""
@@ -173,10 +242,14 @@ class Lstr:
         return basis.holding or not self._plan.compress
 
     def _rules(self) -> Rules:
-        s, (b, a) = self._settings, self._units
+        s, (b, a), vectors = self._settings, self._units, self._vectors
         tolerance = max(s.rtol, s.atol / a / b) if b else s.rtol
+        # The manual rounds the default up to two digits.
+        assure = s.assure and tolerance <= 1.01 * default_rtol(vectors.precision)
+        coarse = self._inspection.precision if s.adapt else 0.0
         newton = None if s.max_newton is None else max(s.max_newton, 1)
         return Rules(
-            self._vectors.eps, tolerance, s.min_iter, s.max_iter, s.max_boundary_iter,
-            newton, s.steihaug_toint, s.fraction_opt, s.shorten, s.eager, s.cautious,
+            coarse or vectors.eps, max(tolerance, coarse), s.min_iter, s.max_iter,
+            s.max_boundary_iter, newton, s.steihaug_toint, s.fraction_opt, s.shorten, s.eager,
+            s.patient, assure, s.stretch, self._space,
         )  # fmt: skip

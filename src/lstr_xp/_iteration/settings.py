@@ -4,9 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import inf
 
+from .._backends.vectors import Precision
 from .._status import Status
 from .._typing import Array
 from .history import History, Iteration
+
+
+def default_rtol(precision: Precision) -> float:
+    return 1e-6 if precision.real_name == "float32" else float(precision.eps**0.5)
 
 
 @dataclass(slots=True)
@@ -22,8 +27,13 @@ class Settings:
     steihaug_toint: bool = False
     fraction_opt: float = 1.0
     callback: Callable[[Iteration], object] | None = None  # a true return value stops the solve
-    cautious: bool = False  # the tolerance is the default, and may be too loose for this problem
-    check_adjoint: bool = False
+    assure: bool = False  # a tolerance that is the default or tighter also asks for the right x
+    patient: bool = False  # in its place, a lighter rule
+    adapt: bool = False  # no tolerance was given, so it may follow the precision of the products
+    test_adjoint: bool = False  # the caller wrote the products
+    check_adjoint: bool = True  # a large mismatch ends the solve
+    stretch: float = 1.0  # by which `scale` may magnify a relative error
+    rows: int = 0  # of A. If they are not known, A is not probed
     item: int = 0  # the problem's place in a batch
     max_newton: int | None = None  # Newton steps in one secular solve
     shorten: bool = False  # `fraction_opt` cuts back a converged answer, rather than stop early
@@ -41,6 +51,15 @@ class Outcome:
     x_norm: float = 0.0
     residual_norm: float = 0.0
     gradient_norm: float = 0.0
+    error_bound: float = inf  # on ‖x − x*‖/‖x‖
+    condition: float = inf  # bounds the change in x over that in b/‖A‖
+    unseen: float = 0.0  # an estimate of the relative error that the Krylov space leaves
+    rounding: float = 0.0  # and of that from rounding; both are 0 if x is not judged
+    below_floor: bool = False  # more iterations would not reduce `unseen`
+    single: bool = False  # a wider dtype exists
+    coarse: bool = False  # the rounding is that of products of limited precision
+    blown_up: bool = False  # x is fitting noise
+    note: str = ""  # what the message adds to the status
     radius: float = inf  # the bound on ‖x‖, if the goal had one
     products: int = 0
     steps: int = 0  # Golub-Kahan steps of the first pass that this goal added

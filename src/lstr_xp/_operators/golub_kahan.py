@@ -8,9 +8,7 @@ When μ or ν drifts far from 1, a power of two brings it back, which rounds not
 """
 
 from copy import copy
-from math import hypot, inf, sqrt
-
-import numpy as np
+from math import inf, sqrt
 
 from .._backends.maps import Product
 from .._backends.vectors import Vectors
@@ -26,17 +24,21 @@ class GolubKahan:
         self.u: Array = None
         self.v: Array = None
         self.mu = self.nu = self.alpha = 0.0
+        self.spread = 1.0  # the least entry of v₁ over the largest, zeros aside
         self._size = 0.0  # the largest α or β so far, which predicts the next ones
         self._loss = 0.0  # of orthogonality in u, estimated, while v is kept orthogonal
         self._twice, self._bearable = False, 0.05  # see `_orthogonalize_again`
 
-    def start(self, out: Array | None) -> Steps[None]:
-        """Form u₁, and v₁ in `out`. Then μ is ‖b‖ in its unit."""
+    def start(self, out: Array | None, screen: bool = False) -> Steps[None]:
+        """Form u₁, and v₁ in `out`. Then μ is ‖b‖ in its unit. To `screen` is to find `spread`."""
         vectors = self.vectors
         self.u, w, uu = yield Start()
         v = vectors.copy(w, out)
         del w
-        uu, vv = yield from read(vectors, uu, vectors.square(v))
+        extremes = vectors.extremes(v) if screen else ()
+        uu, vv, *extremes = yield from read(vectors, uu, vectors.square(v), *extremes)
+        if extremes and extremes[1]:
+            self.spread = extremes[0] / extremes[1]
         self.v, self.nu, unit = yield from rescued(vectors, v, vv)
         self.mu = sqrt(uu)
         self._size = self.alpha = self.nu / unit / self.mu if self.mu else 0.0
@@ -77,22 +79,11 @@ class GolubKahan:
     def checked_step(
         self, out: Array | None, orthogonalize: Product | None
     ) -> Steps[tuple[float, float, float]]:
-        """A step that also returns |uᴴAv − α| / ‖Av‖, which is zero if Aᴴ is the adjoint of A."""
+        """A step that also returns uᴴAv, which is the last α if Aᴴ is the adjoint of A."""
         before, mu, previous = self.vectors.copy(self.u), self.mu, self.alpha
         beta, alpha = yield from self.step(out, orthogonalize)
         (overlap,) = yield from read(self.vectors, self.vectors.dot(before, self.u))
-        cosine = abs(overlap) / mu / self.mu if self.mu else 0.0
-        return beta, alpha, cosine * beta / hypot(previous, beta)
-
-    def probe(self) -> Steps[float]:
-        """|uᴴAv| / ‖u‖‖Av‖ for an arbitrary v. That is zero if Aᴴu is, as the start has claimed."""
-        vectors = self.vectors
-        v = vectors.from_host(np.cos(np.arange(self.v.shape[0])))
-        image, _, square = yield Sweep(v, None, 0.0, 1.0)
-        (square,) = yield from read(vectors, square)
-        image, norm, _ = yield from rescued(vectors, image, square)
-        (overlap,) = yield from read(vectors, vectors.dot(self.u, image))
-        return abs(overlap) / self.mu / norm if norm else 0.0
+        return beta, alpha, previous + (overlap / mu / self.mu * beta if self.mu else 0.0)
 
     def fork(self) -> "GolubKahan":
         """An independent process at the same step."""

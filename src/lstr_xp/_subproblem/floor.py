@@ -1,22 +1,27 @@
-"""Where an undamped iteration must end, whatever the tolerance.
+"""The rounding floor, below which an undamped iteration may be following noise.
 
 Rounding gives a rank-deficient A singular values near eps‖A‖. LSQR's gradient falls to about
-eps‖A‖‖r‖, then rises again as the iteration finds them, and x fills with null vectors.
+eps‖A‖‖r‖, then rises again as the iteration finds them, and x fills with null vectors. A small but
+true singular value looks the same until it has been found.
 """
 
 from math import inf, sqrt
 
-from .bidiagonal import Projection
+from .bidiagonal import Bidiagonal, Projection
 
 LEVEL = 4.0  # of the floor, in units of eps‖B‖‖r‖
 REBOUND = 100.0
 NEAR = 1e4  # in the same units: a gradient above it needs no attention
+EXACT_FIT = 10.0  # in units of eps‖b‖: a smaller residual is the rounding of b
+
+
+def floor(p: Projection, eps: float) -> float:
+    return LEVEL * eps * p.matrix.norm * sqrt(p.damped)
 
 
 def on_floor(p: Projection, eps: float) -> bool:
     """LSQR's backward-error tests: x is exact for an A or a b that differs by rounding."""
-    size = LEVEL * eps * p.matrix.norm
-    return p.gradient * p.gradient <= size * size * p.damped or p.damped <= eps * eps
+    return p.gradient <= floor(p, eps) or p.damped <= eps * eps
 
 
 class Rebound:
@@ -27,16 +32,57 @@ class Rebound:
 
     def __init__(self, eps: float) -> None:
         self._eps, self._sum = eps, 0.0
-        self._least, self._k = inf, 0
+        self.least, self._k = inf, 0
 
     def turning_point(self, p: Projection) -> int:
         """Take in an iteration. Returns the best k once the gradient has rebounded, else 0."""
         if not (g := p.gradient):
             return 0
         self._sum += 1 / g / g
-        if g < self._least:
-            self._least, self._k = g, p.k
-        elif g * g * self._sum > REBOUND * REBOUND:
-            floor = LEVEL * self._eps * p.matrix.norm * sqrt(p.damped)
-            return self._k if floor * floor * self._sum >= 1 else 0
+        if g < self.least:
+            self.least, self._k = g, p.k
+        elif g * g * self._sum > REBOUND * REBOUND and floor(p, self._eps) ** 2 * self._sum >= 1:
+            return self._k
         return 0
+
+
+class Scout:
+    """Follows the undamped iterates to the floor and below it, until it meets a null vector."""
+
+    def __init__(self, matrix: Bidiagonal, eps: float) -> None:
+        self.projection, self._eps = Projection(matrix, 0.0), eps
+        self.best = 0  # the k with the least gradient since the floor was reached; 0 until then
+        self.inverse = 0.0  # the trace of (BᵀB)⁻¹, which is 1/σ² once one σ is much the least
+        self._rebound, self._least, self._dd = Rebound(eps), inf, 1.0
+
+    def advance(self, k: int, null: float) -> bool:
+        """Go on to the kth iterate, unless B shows a σ ≤ null ‖B‖ first. Says whether it did."""
+        p, eps = self.projection, self._eps
+        self._compare(null)  # again, since `null` may have fallen
+        while p.k < k and not self._is_null(null):
+            p.advance(p.k + 1)
+            self.inverse += self._dd / p.pivots[-1]
+            self._dd = 1.0 + p.ell[-1] * p.ell[-1] * self._dd
+            if self.best:
+                self._compare(null)
+            elif p.gradient <= floor(p, eps) or self._fits():
+                self.best, self._least = p.k, self._gradient()
+            elif turn := self._rebound.turning_point(p):
+                self.best, self._least = turn, self._rebound.least
+        return self._is_null(null)
+
+    def _compare(self, null: float) -> None:
+        if self.best and (gradient := self._gradient()) < self._least and not self._is_null(null):
+            self.best, self._least = self.projection.k, gradient
+
+    def _fits(self) -> bool:
+        return sqrt(self.projection.damped) <= EXACT_FIT * self._eps
+
+    def _gradient(self) -> float:
+        """After an exact fit, only its part along the least σ that could matter: that is σ‖r‖."""
+        p = self.projection
+        return min(p.gradient, floor(p, self._eps)) if self._fits() else p.gradient
+
+    def _is_null(self, null: float) -> bool:
+        least = null * self.projection.matrix.norm
+        return 0 < self.best and not self.inverse * least * least < 1

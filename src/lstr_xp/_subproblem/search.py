@@ -1,7 +1,7 @@
 """One goal pursued through the growing Krylov spaces: its multiplier, and when to stop."""
 
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import ceil, inf, sqrt
 from typing import NamedTuple, TypeAlias
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from .._status import Status
 from .._typing import HostArray
+from .assurance import Assurance, Patience, Space
 from .bidiagonal import Bidiagonal, Projection
 from .floor import NEAR, Rebound, on_floor
 from .goals import Goal, Noise, Radius
@@ -16,8 +17,8 @@ from .secular import EXACT, Root, find_root
 
 ROUGH = 1e-2  # accuracy of a root that is only tracked
 STALE = 1e-4  # a smaller miss cannot delay the gradient test
-DOUBT = 1e-2  # a relative error that the default tolerance should not let through
 GROWTH = 1.4  # of k between two tracked roots, which keeps the host work O(k)
+LIMITS = Status.MAX_ITER, Status.MAX_BOUNDARY_ITER, Status.TIME_LIMIT
 
 Trace: TypeAlias = list[tuple[float, float, float, float, int]]  # λ, ‖y‖², damped, ‖g‖, crossing
 
@@ -36,7 +37,10 @@ class Rules:
     fraction: float = 1.0
     shorten: bool = False  # converge first, then cut the answer back to `fraction`
     eager: bool = False  # find the exact λ at every iteration
-    cautious: bool = False  # go on for a while if the tolerance leaves x in doubt
+    patient: bool = False  # go on for a while if B shows that x is in doubt
+    assure: bool = False  # go on until x can be vouched for
+    stretch: float = 1.0  # by which the caller's variable may magnify a relative error
+    space: Space = field(default_factory=Space)
 
 
 class Point(NamedTuple):
@@ -64,13 +68,18 @@ class Search:
         self.trace: Trace = []
         self.min_iter = rules.min_iter
         self.radius = goal.radius if isinstance(goal, Radius) else inf
+        self.noise = goal.noise if isinstance(goal, Noise) else inf
         self._early = self.radius < inf  # the early stops concern a radius only
         self._target = rules.tolerance
         self._fraction = rules.fraction if self._early else 1.0
         self._correction = 0.0
         self._due, self._milestone = 0, 0.0
         self._tightened = self._halted = False  # halted at the Steihaug-Toint point
-        self._patience, self._certain = inf if rules.cautious else 0, inf
+        self._patience = Patience(rules.max_iter) if rules.patient else None
+        self.assurance = (
+            Assurance(matrix, rules.space, rules.eps, rules.stretch) if rules.assure else None
+        )
+        self.assuring = self.assurance  # until it has chosen an iterate
         self._rebound, self._turned = Rebound(rules.eps), False
         self._near = NEAR * rules.eps
         # Before this k, only a small gradient can end the search.
@@ -87,7 +96,7 @@ class Search:
                 p = self._track()
         elif not self._calm or p.gradient <= self._near * p.matrix.norm:
             self._calm = 0
-            if not p.multiplier and (k := self._rebound.turning_point(p)):
+            if not (p.multiplier or self.assuring) and (k := self._rebound.turning_point(p)):
                 self.projection, self._turned = Projection(p.matrix, 0.0, k), True
         self.trace.append((p.multiplier, p.square, p.damped, p.gradient, self.crossing))
 
@@ -96,7 +105,7 @@ class Search:
         p = self.projection
         if p.k < self._calm and p.gradient > self._target + self._near * p.matrix.norm:
             return None
-        rules, k = self.rules, p.k
+        rules, k, self._calm = self.rules, p.k, 0 if self.assuring else self._calm
         if self._halted:
             return Status.STEIHAUG_TOINT
         if self._goal_met() and self._settle(EXACT) and (status := self._goal_met()):
@@ -115,13 +124,10 @@ class Search:
         p, radius = self.projection, self.radius if self.crossing else None
         return estimated_norms(p.multiplier, p.square, p.damped, radius)[1]
 
-    @property
-    def noise(self) -> float:
-        """The residual norm that the goal fixes, or inf."""
-        return self.goal.noise if isinstance(self.goal, Noise) else inf
-
     def conclude(self, status: Status) -> tuple[Status, Point]:
         """The answer in the present space."""
+        if self.assuring:
+            status = self._choose(self.assuring, status)
         if self._halted:
             return status, self._steihaug_toint()
         self._settle(EXACT)
@@ -144,6 +150,45 @@ class Search:
         self._target = min(self._target, self.projection.gradient) / 10
         self._fraction = (1 + self._fraction) / 2
         self._tightened = True
+        del self.trace[self.projection.k :]
+
+    def aim_at(self, value: float) -> None:
+        """Solve for another radius or noise norm in the recurrences, since they misjudge x."""
+        goal, p = self.goal, self.projection
+        self.goal = Radius(value, goal.given) if isinstance(goal, Radius) else Noise(value)
+        self._correction = 0.0
+        if self.goal.excess(p) > 0:
+            self.crossing = self.crossing or p.k
+        self._settle(EXACT)
+        del self.trace[p.k :]
+
+    def retreat(self) -> bool:
+        """Give up the iterations after the gradient test was first met, if there are any."""
+        k = self.assurance.give_up() if self.assurance else 0
+        if not 0 < k < self.projection.k:
+            return False
+        self._return_to(k)
+        self._target, self._turned = self.rules.tolerance, False
+        del self.trace[k:]
+        return True
+
+    def _return_to(self, k: int) -> None:
+        self.projection = Projection(self.projection.matrix, self.goal.least, k)
+        self.crossing = self.crossing if self.crossing <= k else 0
+        self._correction, self._halted = 0.0, False
+        self._settle(EXACT)
+
+    def _choose(self, assurance: Assurance, status: Status) -> Status:
+        """Go back to the best iterate. A limit that only cut the extra work short is no failure."""
+        k, self.assuring = assurance.chosen, None
+        if not k or not (assurance.below_floor or status in (Status.CONVERGED, *LIMITS)):
+            return status
+        if k < self.projection.k:
+            self._return_to(k)
+        self._turned = assurance.below_floor
+        if status in (Status.CALLBACK, Status.NOT_FINITE) or self._halted:
+            return status
+        return Status.CONVERGED if self.crossing or self.noise == inf else Status.NOISE_TOO_SMALL
 
     def _track(self) -> Projection:
         """Bring λ up to date, roughly. The first call marks the crossing."""
@@ -158,15 +203,20 @@ class Search:
         return self.projection
 
     def _goal_met(self) -> Status | None:
-        p = self.projection
+        p, assurance = self.projection, self.assuring
         g, rounded = p.gradient, self._turned or on_floor(p, self.rules.eps)
-        if p.k < self.min_iter and g and not (rounded and not p.multiplier):
+        # A small gradient does not prove that the residual can fall no further.
+        fitting = not self.crossing and self.noise < inf
+        met = rounded or (g <= self._target and not fitting)
+        too_soon = p.k < self.min_iter and g and not (rounded and not p.multiplier)
+        if assurance and p.k:
+            met = assurance.allows(p, met, bool(too_soon))
+        elif too_soon or (met and not rounded and self._patience and self._patience.waits(p)):
+            met = False
+        if met:
+            return Status.NOISE_TOO_SMALL if fitting else Status.CONVERGED
+        if too_soon:
             return None
-        if not self.crossing and isinstance(self.goal, Noise):
-            # A small gradient does not prove that the residual can fall no further.
-            return Status.NOISE_TOO_SMALL if rounded else None
-        if rounded or (g <= self._target and not self._in_doubt()):
-            return Status.CONVERGED
         if self._fraction < 1 and not self.rules.shorten:
             gain = self._gain(p)
             # The Lagrangian is λ-strongly convex; inside the region there is only convexity.
@@ -175,20 +225,6 @@ class Search:
             if decrease(gain) >= self._fraction * decrease(self.best_gain):
                 return Status.FRACTION_OPT
         return None
-
-    def _in_doubt(self) -> bool:
-        """Whether both x and ‖r‖² may still be far off, although the gradient is small.
-
-        That takes an ill-conditioned problem with a small residual. It is given as many iterations
-        again, but never so many as to turn a success into a failure at the iteration limit.
-        """
-        p = self.projection
-        if p.k >= self._patience or p.gradient * sqrt(p.square) <= DOUBT * p.damped:
-            return False
-        if p.gradient <= self._certain:
-            self._certain = DOUBT * sqrt(p.square) / p.inverse_norm()
-            self._patience = min(self._patience, 2 * p.k, self.rules.max_iter / 2)
-        return p.gradient > self._certain and p.k < self._patience
 
     def _gain(self, p: Projection) -> float:
         """1 − ‖r‖² at the kth solution, by duality."""

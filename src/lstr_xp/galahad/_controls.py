@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TextIO
 from .. import _options
 from .._backends.vectors import Precision
 from .._basis.plan import Plan
-from .._iteration.settings import Settings
+from .._iteration.settings import Settings, default_rtol
 from .._result import warn
 
 STOP_RELATIVE = 2.0**-26  # √eps in double precision
@@ -62,9 +62,9 @@ class Controls(NamedTuple):
         """The iteration's settings. The default tolerance follows the precision."""
         default, least = self.stop_relative == STOP_RELATIVE, max(self.itmin, 0)
         return Settings(
-            rtol=_options.default_rtol(precision) if default else max(self.stop_relative, 0.0),
+            rtol=default_rtol(precision) if default else max(self.stop_relative, 0.0),
             atol=max(self.stop_absolute, 0.0),
-            cautious=default and self.stop_absolute <= 0,
+            patient=default and self.stop_absolute <= 0,
             min_iter=least,
             max_iter=self.itmax if self.itmax >= 0 else least + _options.default_max_iter(shape),
             max_boundary_iter=self.itmax_on_boundary if self.itmax_on_boundary >= 0 else None,
@@ -73,7 +73,7 @@ class Controls(NamedTuple):
             steihaug_toint=self.steihaug_toint,
             fraction_opt=min(max(self.fraction_opt, 0.0), 1.0),
             shorten=True,
-            check_adjoint=True,
+            test_adjoint=True,
         )
 
 

@@ -1,0 +1,55 @@
+"""What can be said of an answer's distance from the solution."""
+
+from math import inf, sqrt
+
+from .._status import Status
+from .._subproblem.errors import is_blown_up, least_singular_value, seen_rounding_error
+from .._subproblem.goals import Multiplier, Noise
+from .answer import Answer
+
+
+def assess(answer: Answer, unmeasured: float) -> None:
+    """Fill in the outcome's bound on the error, and the estimates that decide on a warning.
+
+    `unmeasured` is what the gradient may exceed `answer.gradient` by.
+    """
+    search, outcome = answer.search, answer.outcome
+    p, eps = search.projection, search.rules.eps
+    if not answer.norm:
+        exact = outcome.status is Status.CONVERGED and (
+            answer.multiplier == inf or not answer.units.b
+        )
+        outcome.error_bound = 0.0 if exact else inf
+        return
+    space = search.rules.space
+    least = least_singular_value(p.matrix, space.rank, eps)
+    if shift := least * least + answer.multiplier:
+        gradient = answer.gradient + unmeasured + 4 * answer.rounding()
+        bound = _error_bound(answer, gradient / shift / answer.norm)
+        outcome.error_bound = bound if bound < inf else inf  # NaN too
+        outcome.condition = sqrt(1 + p.matrix.norm**2 / shift)
+    if search.assurance and outcome.status is Status.CONVERGED:
+        outcome.unseen = search.assurance.unseen(p, least)
+        outcome.below_floor = search.assurance.below_floor
+        outcome.rounding = seen_rounding_error(p, eps, p.k <= space.orthogonal)
+    if search.crossing and search.noise < inf:
+        outcome.blown_up = is_blown_up(p, search.noise)
+
+
+def _error_bound(answer: Answer, damped: float) -> float:
+    """From `damped` = ‖g‖/((σ² + λ)‖x‖), which bounds the error for a given λ.
+
+    For a constraint, d = x − x* has Re dᴴg ≥ ‖Ad‖² + (λ + λ*)‖d‖²/2, which costs a factor of 2.
+    """
+    search = answer.search
+    if isinstance(search.goal, Multiplier):
+        return damped
+    if not isinstance(search.goal, Noise):
+        return 2 * damped if answer.on_boundary or not answer.multiplier else inf
+    if not (answer.on_boundary and answer.multiplier):
+        return inf
+    # x answers to its own ‖r‖. And d‖r‖²/dλ = 2λ xᴴ(AᴴA + λI)⁻¹x, while ‖dx‖/‖x‖ ≤ dλ/λ.
+    p, lam = search.projection, answer.multiplier
+    miss = abs(answer.residual - search.noise) + 4 * answer.rounding() / p.matrix.norm
+    moved = search.noise * miss / lam / lam / (p.curvature(p.solution()) * p.square)
+    return 2 * damped + 2 * moved if moved < 0.1 else inf

@@ -1,0 +1,87 @@
+"""What a result's message adds to its status: what was measured, and what to try."""
+
+from math import ceil, inf, log10
+
+from .._status import Status
+from .._subproblem.errors import DOUBT
+from .answer import Answer
+from .inspection import COARSEST, Inspection
+from .settings import Outcome
+
+
+def findings(answer: Answer, inspection: Inspection) -> str:
+    """The sentences that follow the status."""
+    status, notes = answer.outcome.status, []
+    if status is Status.BAD_ADJOINT:
+        return _refusal(inspection)
+    if inspection.precision:
+        notes.append(f"The products have a limited precision of about {inspection.precision:.0e}.")
+        if status is Status.CONVERGED and answer.search.rules.eps == inspection.precision:
+            notes.append("The tolerance was raised to match it.")
+    if inspection.mismatch:
+        notes.append(
+            f"rmatvec differs from the adjoint of matvec by {inspection.mismatch:.1e}, relatively, "
+            "so the gradient is the one that this pair gives."
+        )
+    if answer.outcome.blown_up:
+        notes.append(
+            "x is large and would be far smaller at a slightly larger noise_norm, so it is "
+            "probably fitting noise. Raise noise_norm by 10% or more."
+        )
+    if status in (Status.INACCURATE, Status.PRECISION_LIMIT):
+        notes.append(_remedy(answer, inspection))
+    return " ".join(notes)
+
+
+def doubts(outcome: Outcome) -> str:
+    """Why a success may still be far off, or nothing."""
+    if outcome.coarse and max(outcome.rounding, outcome.unseen) > DOUBT:
+        return (
+            "But x may be off by more than 1% at that precision. Make the products exact (turn "
+            "TF32 off), or regularise more."
+        )
+    if outcome.rounding > DOUBT or (outcome.unseen > DOUBT and outcome.below_floor):
+        remedy = (
+            "Convert A and b to double precision."
+            if outcome.single
+            else "Centre the columns of A, pass their norms as scale, or regularise more."
+        )
+        return (
+            f"But x may be off by more than 1%: rounding hides A's least singular values. {remedy}"
+        )
+    if outcome.unseen > DOUBT:
+        return (
+            "But x may be off by more than 1%: the search for A's least singular values was cut "
+            "short. Regularise more; or raise min_iter and any limit, with reorthogonalize=True."
+        )
+    return ""
+
+
+def _refusal(inspection: Inspection) -> str:
+    measured = f"The relative mismatch is {inspection.first:.1e}."
+    if factor := inspection.factor:
+        return f"{measured} It is a constant factor: divide rmatvec by {factor:.6g}."
+    return (
+        f"{measured} Check its boundary conditions and its complex conjugation, or pass "
+        "check_adjoint=False to go on with this pair."
+    )
+
+
+def _remedy(answer: Answer, inspection: Inspection) -> str:
+    """For an answer that missed its check."""
+    quality, search = inspection.quality, answer.search
+    if quality and not quality.rounding <= COARSEST and not quality.scatter > COARSEST:
+        return "The products are not linear: check them for an offset, a clip or a threshold."
+    if answer.regenerated and answer.outcome.status is Status.INACCURATE:
+        if not quality or quality.scatter or not (inspection.precision or inspection.mismatch):
+            return (
+                "A second pass needs products that repeat exactly: raise max_vectors to avoid it."
+            )
+    if search.noise < inf and answer.misses_noise:
+        if inspection.mismatch:
+            return "The residual misses noise_norm. Correct rmatvec, or use tikhonov."
+        return "The residual misses noise_norm, which is too small for these products. Raise it."
+    if not 0 < (reached := max(2 * answer.gradient, search.rules.eps)) <= 0.1:
+        return "Check that A does not change during the solve, and that rmatvec is its adjoint."
+    wider = answer.outcome.single and answer.outcome.status is Status.PRECISION_LIMIT
+    return f"Pass rtol=1e{ceil(log10(reached))}{', or work in double precision' * wider}."

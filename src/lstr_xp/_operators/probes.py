@@ -1,0 +1,103 @@
+"""Products with random vectors, which show what the Krylov space of b cannot."""
+
+from functools import cached_property
+from math import inf, nan, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends.vectors import Vectors
+from .._typing import Array
+from .golub_kahan import rescued
+from .requests import Steps, Sweep, read
+
+SKEW = 0.7310585786  # a factor that changes how every entry rounds
+
+
+class Quality(NamedTuple):
+    """The relative errors of AᴴAv."""
+
+    rounding: float = 0.0  # its departure from linearity
+    scatter: float = 0.0  # its change from one call to the next
+    mismatch: float = 0.0  # between the two sides of ⟨AᴴAv, v⟩ = ‖Av‖²
+
+
+class Prober:
+    """Each probe is a sweep, and the same in every run."""
+
+    def __init__(self, vectors: Vectors, n: int, size: float) -> None:
+        """`size` is about ‖A‖."""
+        self._vectors, self._n, self._gain = vectors, n, vectors.unit_for(size)
+        self.products = 0
+
+    @cached_property
+    def _random(self) -> "np.random.Generator":
+        return np.random.default_rng(self._n)
+
+    def adjoint_factor(self) -> Steps[float]:
+        """⟨AᴴAv, v⟩/‖Av‖², which is c if `rmatvec` is c Aᴴ. It is 1 if Av = 0."""
+        vectors, v = self._vectors, self._unit_vector(self._n)
+        u, w, uu = yield from self._sweep(Sweep(v, None, 0.0, self._gain))
+        uu, wv = yield from read(vectors, uu, vectors.dot(w, v))
+        _, norm, unit = yield from rescued(vectors, u, uu)
+        return wv * unit / norm * unit / norm * self._gain if norm else 1.0
+
+    def quality(self) -> Steps[Quality]:
+        vectors, v = self._vectors, self._unit_vector(self._n)
+        w, uu = (yield from self._sweep(Sweep(v, None, 0.0, self._gain)))[1:]
+        first, gaps = vectors.scaled(w, self._gain), []
+        uu, wv, ww = yield from read(vectors, uu, vectors.dot(first, v), vectors.square(first))
+        for factor in (1.0, SKEW):
+            v = vectors.scale(v, factor)
+            w = (yield from self._sweep(Sweep(v, None, 0.0, self._gain)))[1]
+            _, gap = vectors.update(first, self._gain / factor, w, 1.0, None)
+            gaps += yield from read(vectors, gap)
+        if not (uu and ww):
+            return Quality(nan, nan, nan)
+        scatter, rounding = (sqrt(gap / ww / 2) for gap in gaps)  # each side has its own error
+        return Quality(rounding, scatter, abs(wv / uu - 1))
+
+    def row_spread(self) -> Steps[float]:
+        """About the typical row norm over the largest. A few light rows hide nothing."""
+        request = Sweep(self._unit_vector(self._n), None, 0.0, self._gain)
+        image = (yield from self._sweep(request))[0]
+        (ratio,) = yield from read(self._vectors, self._vectors.evenness(image))
+        return float(ratio)
+
+    def columns(self, m: int, enough: float) -> Steps[tuple[float, Array | None]]:
+        """About the least column norm and, if that is not `enough`, all of them; over the largest.
+
+        (Aᴴu)ⱼ is ‖aⱼ‖ N(0, 1), and may be small by chance. So the largest of several
+        counts. A column that is only rounding error counts as zero.
+        """
+        vectors, xp, envelope = self._vectors, self._vectors.xp, None
+        for _ in range(3 + self._n.bit_length() // 5):
+            u = self._unit_vector(m)
+            sizes = yield from self._column_sizes(u, 1.0)
+            envelope = sizes if envelope is None else xp.maximum(envelope, sizes)
+            least, most = yield from read(vectors, *vectors.extremes(envelope))
+            if not 0 < least < enough * most < inf:
+                return 1.0, None
+        if least < (noise := 100 * vectors.eps * most):
+            faint, again = envelope < noise, (yield from self._column_sizes(u, SKEW))
+            zeros = xp.zeros_like(sizes)
+            sums = (xp.sum(xp.where(faint, part, zeros)) for part in (xp.abs(again - sizes), sizes))
+            change, total = yield from read(vectors, *sums)
+            if change > total / 10:
+                (least, _) = yield from read(
+                    vectors, *vectors.extremes(xp.where(faint, zeros, envelope))
+                )
+        return least / most, envelope / most
+
+    def _column_sizes(self, u: Array, factor: float) -> Steps[Array]:
+        """|Aᴴu|, computed from a multiple of u."""
+        vectors = self._vectors
+        request = Sweep(vectors.zeros(self._n), vectors.scaled(u, factor), -1.0, 1.0)
+        return vectors.xp.abs((yield from self._sweep(request))[1]) * (self._gain / factor)
+
+    def _sweep(self, request: Sweep) -> Steps[tuple[Array, Array, Array]]:
+        self.products += 2
+        return (yield request)  # type: ignore[no-any-return]
+
+    def _unit_vector(self, n: int) -> Array:
+        return self._vectors.from_host(self._random.standard_normal(n) / sqrt(n))

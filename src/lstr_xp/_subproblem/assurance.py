@@ -1,0 +1,158 @@
+"""What keeps a search going after its gradient test is met, until x itself can be vouched for.
+
+A small gradient says nothing of singular values that the Krylov space has not seen yet. Only two
+things do: λ > 0, which bounds the error by ‖g‖/λ, and the rounding floor.
+"""
+
+from dataclasses import dataclass
+from math import inf, sqrt
+
+from .bidiagonal import Bidiagonal, Projection
+from .errors import DOUBT, rounding_error, size_of, unseen_error
+from .floor import Scout, floor
+
+AIM = DOUBT / 10  # for the error in x, which leaves room for rounding and for a gradient
+GROWTH, EXTRA = 4, 200  # the budget: so many times the iterations, or so many more
+DEPTH = 2.0**-8  # below the floor. That is a worst case, and LAPACK's errors are this much smaller
+NULL, GRADED_NULL = 16.0, 4.0  # see `Space.null`
+GRADED = 1e-2  # a smaller ratio of two columns' norms can hide a σ below the floor
+COLLINEAR = 1e-5  # by how much an uncentred table's least σ may lie below its least column
+
+
+@dataclass(slots=True)
+class Space:
+    """What is known of A and of the Krylov basis, beside B."""
+
+    held: int = 0  # the iterates up to this k need no second pass
+    orthogonal: int = 0  # vectors
+    spread: float = 1.0  # the least column's norm (or a typical row's) over the largest, if not 0
+    probed: bool = False  # until then, `spread` is that of the entries of Aᴴb
+    rank: int = 0  # min(m, n), once there are that many orthogonal vectors
+    null: float = NULL  # in units of eps‖B‖: a smaller σ below the floor stands for zero
+
+    @property
+    def graded(self) -> bool:
+        return self.probed and self.spread < GRADED
+
+    def learn(self, spread: float) -> None:
+        self.spread, self.probed = spread, True
+        self.null = GRADED_NULL if self.graded else NULL
+
+
+class Assurance:
+    """Decides when a search may stop, and at which iterate."""
+
+    def __init__(self, matrix: Bidiagonal, space: Space, eps: float, stretch: float) -> None:
+        """The caller's variable may magnify a relative error by `stretch`."""
+        self._space, self._eps, self._aim = space, eps, AIM / stretch
+        self.scout = Scout(matrix, eps)
+        self.null = False  # the scout has met a singular value that stands for zero
+        self._confirmed = False  # and it is no larger than the rounding of its own columns
+        self._first = self._last = 0  # the first and the last k that met the gradient test
+        self._damped = False  # λ alone keeps null vectors out of x
+        self._complete = False  # the Krylov space is all of A's row space
+        self._cleared = False  # nothing that matters can be left to find
+
+    @property
+    def below_floor(self) -> bool:
+        """Later iterates may hold null vectors."""
+        return self.scout.best > 0 and not self._damped
+
+    @property
+    def chosen(self) -> int:
+        """The k of the best iterate that meets the gradient test; 0 if there is none."""
+        return self.scout.best if self.below_floor and not self._complete else self._last
+
+    def allows(self, p: Projection, met: bool, too_soon: bool) -> bool:
+        """Whether to stop at p, which may have `met` the gradient test, or come `too_soon`."""
+        self._damped = bool(p.multiplier) and rounding_error(p, self._eps, 1 / p.multiplier) <= AIM
+        self.null = not self._damped and self.scout.advance(p.k, self._eps * self._space.null)
+        if too_soon and not self.below_floor:
+            return False
+        if met or self.below_floor:
+            self._first, self._last = self._first or p.k, p.k
+        if not self._first:
+            return False
+        if p.k == self._space.rank and not self.null:
+            self._last, self._cleared, self._complete = p.k, True, True
+            return True
+        if p.k >= max(GROWTH * self._first, self._first + EXTRA):
+            return True
+        if self.below_floor:
+            return self.null or self._has_seen_enough(p)
+        return met and unseen_error(p, 0.0) <= self._aim
+
+    def give_up(self) -> int:
+        """Vouch for nothing. Returns the first k that met the gradient test, once."""
+        first, self._first, self.scout.best, self._cleared = self._first, 0, 0, False
+        return first
+
+    def needs_probe(self) -> bool:
+        """Whether the search has ended where small rows or columns, if any, may be unseen."""
+        space = self._space
+        if space.probed or self._cleared or not self.below_floor:
+            return False
+        stalled = self.scout.best < self.scout.projection.k
+        return self.null or space.spread < (3 * GRADED if stalled else 10 * sqrt(self._eps))
+
+    def revises(self, share: float) -> bool:
+        """Whether the null vector was none, as its columns have only this `share` of ‖A‖."""
+        scout = self.scout
+        least = NULL * share * self._eps * scout.projection.matrix.norm
+        self._confirmed = not (
+            scout.inverse * least * least < 1 and NULL * share < self._space.null
+        )
+        if not self._confirmed:
+            self._space.null = NULL * share
+        return not self._confirmed
+
+    def unseen(self, p: Projection, least: float) -> float:
+        """The error that may remain at p. `least` is a lower bound on A's singular values."""
+        spread = self._space.spread
+        if self._cleared or (self.below_floor and not self._space.graded):
+            return 0.0
+        if not self.below_floor:
+            return unseen_error(p, least)
+        if self.null and self._confirmed and spread > 1e3 * self._eps:
+            return 0.0  # a σ of the size of that column would have come before the null vector
+        if self.null and not self._confirmed and COLLINEAR * spread < GRADED_NULL * self._eps:
+            return inf  # what passed for a null vector may be a true singular vector
+        return unseen_error(p, max(least, COLLINEAR * spread * p.matrix.norm))
+
+    def _has_seen_enough(self, p: Projection) -> bool:
+        """Below the floor: go on while that is cheap, and follow a stall to see what causes it."""
+        scout, space, eps, s = self.scout, self._space, self._eps, self.scout.projection
+        if falling := scout.best == p.k:
+            depth = min(DEPTH, space.spread)  # rounding in Aᴴr is relative to each column
+            least = NULL * eps * p.matrix.norm * depth / DEPTH
+            if s.gradient <= depth * floor(s, eps) or unseen_error(p, least) <= self._aim:
+                self._cleared = True
+                return True
+        if space.graded:
+            return False
+        if p.k >= space.held:
+            return True
+        if falling:  # a well-conditioned problem gets twice the iterations
+            return p.k > 2 * self._first and scout.inverse * p.matrix.norm**2 <= 1e4 * p.k
+        # Whatever is being found, rounding could change it by as much as all of x.
+        return eps * p.matrix.norm * sqrt(s.damped) * scout.inverse > size_of(s)
+
+
+class Patience:
+    """The GALAHAD interface's lighter rule, which trusts the singular values of B."""
+
+    def __init__(self, max_iter: int) -> None:
+        self._limit, self._certain = max_iter / 2, inf
+
+    def waits(self, p: Projection) -> bool:
+        """Whether both x and ‖r‖² may still be far off, although the gradient is small.
+
+        That takes an ill-conditioned problem with a small residual. It is given as many iterations
+        again, but never so many as to turn a success into a failure at the iteration limit.
+        """
+        if p.k >= self._limit or p.gradient * sqrt(p.square) <= DOUBT * p.damped:
+            return False
+        if p.gradient <= self._certain:
+            self._certain = DOUBT * sqrt(p.square) / p.inverse_norm()
+            self._limit = min(self._limit, 2 * p.k)
+        return p.gradient > self._certain
