@@ -10,6 +10,7 @@ from lstr_xp import solve, solve_batch
 from .backends import BACKENDS
 from .gradients import as_operator, assert_close, dense, free_norm, gradients, leaf, problem, torch
 from .process import run
+from .test_real_linear_gradients import check_on_a_device
 
 
 def check_gradients(backend):
@@ -25,6 +26,8 @@ def check_gradients(backend):
         found = [backend.result(g, "float32") for g in gradients(call(*there), there)]
         expected = gradients(dense(A.double(), b.double(), radius), [A, b, radius])
         assert_close([torch.tensor(g) for g in found], expected, 1e-4)
+    for kind in ("real data", "real x"):
+        check_on_a_device(backend, kind)
 
 
 def test_gradients_stay_on_the_device(backend):
@@ -42,12 +45,13 @@ def test_gradients_on_the_simulated_device():
     """Autograd needs it to be the machine's accelerator, which cannot be undone."""
     BACKENDS["device32"]()  # skips if this PyTorch cannot simulate one
     run("""
-import torch
+import sys, torch
 from tests.backends import BACKENDS
 from tests.test_autograd_devices import check_gradients
 backend = BACKENDS["device32"]()
 torch.utils.rename_privateuse1_backend("privateuseone")
 check_gradients(backend)
+assert "torch._dynamo" not in sys.modules  # eager solves and gradients never load the compiler
 """)
 
 

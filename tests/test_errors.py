@@ -39,6 +39,10 @@ def test_a_radius_that_is_not_positive(radius):
         solve(A, B, radius)
     with raises(ValueError, "radius", radius):
         Solver(A, B).solve(radius)
+
+
+@pytest.mark.parametrize("radius", [-1.0, np.nan, -np.inf])
+def test_a_radius_below_zero_in_a_path(radius):
     with raises(ValueError, "radii[1]", radius):
         Solver(A, B).path([1.0, radius])
 
@@ -206,8 +210,8 @@ def test_a_region_that_does_not_fit(backend, name):
     for shape in [(M,), (N, 1), (N, N)]:
         with raises(ValueError, name, shape, (N,)):
             solve(*operands, 1.0, **{name: backend.asarray(np.ones(shape, b.dtype))})
-    with raises(TypeError, name, "complex128"):
-        solve(*operands, 1.0, **{name: 1j})
+    with raises(TypeError, "scale", "complex128"):
+        solve(*operands, 1.0, scale=1j)
     with raises(ValueError, name, "nan"):
         solve(*operands, 1.0, **{name: [1.0] * (N - 1) + [np.nan]})
 

@@ -75,6 +75,13 @@ def test_other_dtypes_with_reorthogonalisation(path, dtype):
     assert_within_formula(A, b, LONG, 0.9 * free, 16, reorthogonalize=True)
 
 
+def test_a_real_x_with_complex_data(path):
+    A, b, free = diagonal(LONG, SHORT, "complex128")
+    back = np.zeros(SHORT)
+    real = Operator(A.matvec, lambda y: (np.copyto(back, A.rmatvec(y).real), back)[1])
+    assert_within_formula(real, b, SHORT // 2, 0.9 * free, 32)  # x has half of b's item size
+
+
 def test_a_sparse_matrix(path):
     sparse = pytest.importorskip("scipy.sparse")
     d = np.linspace(1, 4, LONG)

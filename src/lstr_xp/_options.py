@@ -58,14 +58,14 @@ def positive(name: str, value: Any) -> float:
     return number
 
 
-def positives(name: str, values: Any) -> list[float]:
-    """A sequence or a vector of positive numbers."""
+def positives(name: str, values: Any, each: Callable[[str, Any], float] = positive) -> list[float]:
+    """A sequence or a vector of positive numbers, or of those that `each` allows."""
     refuse_traced(name, values)
     try:
         entries = list(values.tolist() if hasattr(values, "tolist") else values)
     except TypeError:
         raise TypeError(f"{name} must be a sequence of numbers, got {values!r}") from None
-    return [positive(f"{name}[{i}]", entry) for i, entry in enumerate(entries)]
+    return [each(f"{name}[{i}]", entry) for i, entry in enumerate(entries)]
 
 
 def nonnegative(name: str, value: Any) -> float:

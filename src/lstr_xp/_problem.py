@@ -8,9 +8,10 @@ from ._backends.backend import Backend
 from ._backends.maps import LinearMap, Swept
 from ._backends.vectors import precision_of, unit_for
 from ._iteration.settings import Outcome
-from ._operators.operator import Products, is_matrix_free, stands_for_matrix
+from ._operators.operator import is_matrix_free, stands_for_matrix
+from ._operators.products import Products
 from ._operators.system import System
-from ._region import Region
+from ._region import Region, has_complex_center
 from ._result import Result, make_result
 from ._typing import Array
 
@@ -24,6 +25,9 @@ class Problem:
         self.backend, b = _backends.select(b, None if self.matrix_free else A, given.get("threads"))
         self.extra_products = 0  # beyond those that the iteration asks for
         self._first: Swept | None = None
+        self._products: Products | None = None
+        self.over_reals = False  # see `Plan.over_reals`
+        self._b_shape, self._complex_x = tuple(b.shape), has_complex_center(given)
         if not prod(b.shape):
             raise ValueError(f"b is empty, with shape {tuple(b.shape)}")
         with self.backend.active():
@@ -34,11 +38,12 @@ class Problem:
             if "scale" in given or "center" in given:
                 self._region = Region(given, self.backend, self.vectors, self.x_shape)
                 weights = self._region.weights
+            if keep:
+                b = self._b = self.vectors.copy(b)
             if self._region and self._region.center is not None:
                 b = self._shifted(linear_map, b, self._region.center)
-            elif keep:
-                b = self.vectors.copy(b)
-            self.system = System(linear_map, b, self.unit, weights, self._first)
+            again = self._products.as_at_first if self._products and self._first else None
+            self.system = System(linear_map, b, self.unit, weights, self._first, again)
             self._first = None
 
     def result(self, outcome: Outcome) -> Result:
@@ -47,11 +52,20 @@ class Problem:
         outcome.products, self.extra_products = outcome.products + self.extra_products, 0
         return make_result(self.backend.deliver(self.backend.reshape(x, self.x_shape)), outcome)
 
+    def own_vectors(self) -> tuple[Array, dict[str, Array]]:
+        """A kept problem's b and region, as arguments that pose it again. They never change."""
+        backend = self.backend
+        with backend.active():
+            b = self._products.outward(self._b) if self._products else self._b
+            region = self._region.options() if self._region else {}
+            return backend.deliver(backend.reshape(b, self._b_shape)), region
+
     def _matrix(self, A: Any, b: Array) -> tuple[LinearMap, Array]:
         backend = self.backend
         A = backend.accept_matrix(A)
         self.x_shape = _x_shape(tuple(A.shape), tuple(b.shape))
         dtype = backend.working_dtype(A=A.dtype, b=b.dtype)
+        dtype = precision_of(dtype).complex_name if self._complex_x else dtype
         b = self._flat(b, dtype)
         return backend.matrix_map(A, precision_of(dtype)), b
 
@@ -66,16 +80,15 @@ class Problem:
         dtype = backend.working_dtype(b=b.dtype, A=b.dtype if declared is None else declared)
         b = self._flat(b, dtype)
         u = b * self.unit
-        products = Products(A, backend, backend.reshape(u, shape))
+        products = self._products = Products(A, backend, backend.reshape(u, shape), self._complex_x)
         self.x_shape = products.x_shape if x_shape is None else x_shape
         n = prod(products.x_shape)
         if prod(self.x_shape) != n:
             raise ValueError(f"rmatvec returned {n} entries, but A has shape {tuple(A.shape)}")
-        vectors = backend.vectors(precision_of(products.dtype), max(n, b.shape[0]))
-        u = backend.cast(u, products.dtype)
+        u, self.over_reals = products.inward(u), products.over_reals
+        vectors = backend.vectors(precision_of(products.dtype), max(n, u.shape[0]))
         self._first, products.first = (u, vectors.copy(products.first), vectors.square(u)), None
-        linear_map = LinearMap(products.forward, products.adjoint, vectors, 0)
-        return linear_map, backend.cast(b, products.dtype)
+        return LinearMap(*products.maps(), vectors, 0), products.inward(b)
 
     def _flat(self, b: Array, dtype: str) -> Array:
         """b as a vector. Sets `unit`, in which the norm of b neither over- nor underflows."""
@@ -104,7 +117,7 @@ def _x_shape(matrix: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, ...]:
     m, n = matrix
     if not m or not n:
         raise ValueError(f"A is empty, with shape {matrix}")
-    if b in ((m,), (m, 1)):
+    if b in ((m,), (m, 1)) or (m, b) == (1, ()):
         return (n, *b[1:])
     several = len(b) == 2 and m in b
     hint = "; use solve_batch for several right-hand sides, one in each row" if several else ""

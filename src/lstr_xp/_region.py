@@ -6,8 +6,8 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from ._backends.backend import Backend
-from ._backends.numpy import as_numpy
+from ._backends.backend import Backend, is_complex
+from ._backends.host import as_numpy
 from ._backends.vectors import Vectors
 from ._typing import Array
 
@@ -54,19 +54,28 @@ class Region:
         lost, size = vectors.eps * xp.abs(x), xp.abs(step)
         return center + step * xp.where(lost < size, 1 - lost / size, xp.zeros_like(size))
 
+    def options(self) -> dict[str, Array]:
+        """The `scale` and `center` that were given, as arrays like x."""
+        backend, parts = self._backend, {"scale": self.scale, "center": self.center}
+        return {
+            name: backend.deliver(backend.reshape(part, self._shape))
+            for name, part in parts.items()
+            if part is not None
+        }
+
     def _vector(self, name: str, value: Any, dtype: str) -> Array | None:
         if value is None:
             return None
         backend, xp = self._backend, self._backend.xp
         array = backend.accept(name, value) if _is_array(value) else as_numpy(name, value)
         if "complex" in backend.working_dtype(**{name: array.dtype}) and "complex" not in dtype:
-            reason = "it must be real" if name == "scale" else "A and b are real"
+            reason = "it must be real" if name == "scale" else "x is real, as rmatvec's result is"
             raise TypeError(f"{name} has dtype {array.dtype}, but {reason}")
         if not _is_array(value):
             array = backend.adopt(array, dtype)
         shape = tuple(array.shape)
-        if self._shape[-1:] == (1,) and shape == self._shape[:-1]:  # x is a column
-            array = backend.reshape(array, self._shape)
+        if lacks_column_axis(shape, self._shape):
+            array = backend.reshape(array, (*shape, 1))
         elif len(shape) > len(self._shape) or any(
             have not in (1, want)
             for have, want in zip(shape[::-1], self._shape[::-1], strict=False)
@@ -77,6 +86,20 @@ class Region:
         if not (peak := self._vectors.read([self._vectors.peak(flat)])[0]) < inf:
             raise ValueError(f"{name} must be finite, but holds {peak}")
         return flat
+
+
+def has_complex_center(given: dict[str, Any]) -> bool:
+    """Whether the centre makes x complex. Its precision never widens that of the work."""
+    center = given.get("center")
+    if center is None:
+        return False
+    is_typed = _is_array(center) and not isinstance(center, np.ndarray)  # which may hold objects
+    return is_complex((center if is_typed else as_numpy("center", center)).dtype)
+
+
+def lacks_column_axis(shape: tuple[int, ...], x_shape: tuple[int, ...]) -> bool:
+    """Whether x is a column, or a stack of them, and the shape fits it without its last axis."""
+    return x_shape[-1:] == (1,) and shape == x_shape[-1 - len(shape) : -1]
 
 
 def _is_array(value: Any) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from types import FrameType
 
+from ._backends.dynamo import is_relay
 from ._iteration.history import History, Iteration
 from ._iteration.settings import Outcome
 from ._status import SUCCESSES, Status
@@ -86,5 +87,7 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     package, level = __name__.partition(".")[0], 1
     frame: FrameType | None = sys._getframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        if is_relay(frame.f_back):
+            frame, level = frame.f_back or frame, level + 1
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -3,20 +3,22 @@
 from typing import Any, Unpack
 
 from ._autograd import tape_for
+from ._backends.dynamo import uncompiled
 from ._options import Options, positive
 from ._result import Result
 from ._solver import Session, reported
 from ._subproblem.goals import Radius
 
 
+@uncompiled
 def solve(A: Any, b: Any, radius: float, **options: Unpack[Options]) -> Result:
     """Minimise ‖Ax − b‖ subject to ‖x‖ ≤ radius, from products with A and Aᴴ alone.
 
     Parameters
     ----------
     A : matrix or operator
-        A dense array; a SciPy, CuPy or PyTorch sparse matrix; an `Operator`; or any object with
-        ``matvec`` and ``rmatvec``.
+        A dense array; a SciPy, PyData, CuPy or PyTorch sparse matrix; an `Operator`; or any object
+        with ``matvec`` and ``rmatvec``.
     b : array
         The right-hand side: (m,) or (m, 1) for a matrix, any shape for an `Operator`. Its library
         and device are those of the work and of x.

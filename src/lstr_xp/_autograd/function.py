@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._backends.dynamo import uncompiled
 from .closure import differ, images_of
 from .entries import outer_products
 from .modes import FirstOrder, as_in_a_solve, refuse_batched
@@ -37,6 +38,7 @@ class Implicit(torch.autograd.Function):
         return x
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         refuse_batched(cotangent)
         saved, needed = ctx.saved_tensors, ctx.needs_input_grad[2:]

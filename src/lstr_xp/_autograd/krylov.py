@@ -10,7 +10,6 @@ from torch import Tensor
 from .._backends.backend import dtype_name
 from .._backends.vectors import precision_of
 from .._batch.solve import run_batch
-from .._operators.operator import Operator
 from .._options import Options, default_rtol
 from .._result import Result, warn
 from .._solver import Session
@@ -75,7 +74,7 @@ class Damped:
         options = dict(self._options)
         if 2 * K.cost >= min(K.shape) * n and options.get("max_vectors") != 0:
             options.setdefault("reorthogonalize", True)  # an `Operator` cannot state its cost
-        A, f = Operator(K.forward, K.adjoint), ratio(f, sizes)
+        A, f = K.operator(), ratio(f, sizes)
         if len(f) == 1:
             results = Session(A, f, cast(Options, options), keep=False).run([Radius(inf)])
             x = results[0].x

@@ -1,15 +1,18 @@
 """A and Aᴴ as maps on rows, one for each item."""
 
 from collections.abc import Sequence
-from math import prod
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._backends.backend import is_complex
 from .._backends.maps import Product
+from .._backends.torch import TorchBackend
 from .._batch.problem import BatchProblem
-from .._operators.operator import stands_for_matrix
+from .._operators.fields import OnReals
+from .._operators.operator import ComplexLinear, Operator, stands_for_matrix
+from .rows import as_pairs, from_pairs, probe
 
 
 class RowMap(NamedTuple):
@@ -24,6 +27,10 @@ class RowMap(NamedTuple):
     @property
     def H(self) -> "RowMap":
         return self._replace(forward=self.adjoint, adjoint=self.forward, shape=self.shape[::-1])
+
+    def operator(self) -> Operator:
+        """Only a matrix has a cost, and only a matrix is known to be linear over ℂ."""
+        return (ComplexLinear if self.cost else Operator)(self.forward, self.adjoint)
 
     def weighted(self, weights: Tensor) -> "RowMap":
         """A diag(weights)."""
@@ -57,9 +64,12 @@ def matrix_products(A: Tensor, b: Tensor) -> RowMap:
     return RowMap(*products, problem.shape, b.new_empty((len(b), 0)), problem.cost)
 
 
-def operator_products(A: Any, b_shape: Sequence[int], x: Tensor, batched: bool) -> RowMap:
-    """The caller's own products, which record their graph when autograd is on."""
-    size, dtype = len(x) if batched else 1, x.dtype
+def operator_products(A: Any, b: Tensor, x: Tensor, batched: bool) -> RowMap:
+    """The caller's own products, which record their graph when autograd is on.
+
+    If just one of x and the data is complex, the rows are real, and hold that one as pairs.
+    """
+    size, backend = len(x) if batched else 1, TorchBackend(x, None)
     is_matrix = stands_for_matrix(A)
 
     def on_rows(product: Product, shape: Sequence[int]) -> Product:
@@ -67,10 +77,40 @@ def operator_products(A: Any, b_shape: Sequence[int], x: Tensor, batched: bool) 
             # Copies, since the product may reuse a buffer and the solver reuses v.
             v = v.clone(memory_format=torch.contiguous_format)
             if is_matrix:
-                return torch.stack([product(row).to(dtype, copy=True).reshape(-1) for row in v])
-            return product(v.reshape(shape)).to(dtype, copy=True).reshape(size, -1)
+                return torch.stack([product(row).clone().reshape(-1) for row in v])
+            return product(v.reshape(shape)).clone().reshape(size, -1)
 
         return apply
 
-    products = on_rows(A.matvec, x.shape), on_rows(A.rmatvec, b_shape)
-    return RowMap(*products, (prod(b_shape) // size, x.numel() // size), x.new_empty((size, 0)))
+    matvec, rmatvec = on_rows(A.matvec, x.shape), on_rows(A.rmatvec, b.shape)
+    m, n = b.numel() // size, x.numel() // size
+    real, pair = x.real.dtype, x.real.dtype.to_complex()
+    takes_complex = b.is_complex() or is_complex(backend.declared_dtype(A))
+    u_dtype = pair if takes_complex else real
+
+    def row_map(forward: Product, adjoint: Product, m: int, n: int, dtype: torch.dtype) -> RowMap:
+        like = x.new_empty((size, 0), dtype=dtype)
+        return RowMap(lambda v: forward(v).to(dtype), lambda u: adjoint(u).to(dtype), (m, n), like)
+
+    if takes_complex and not x.is_complex():
+        matvec = OnReals(backend, matvec)
+        return row_map(
+            lambda v: as_pairs(matvec(v).to(pair)), lambda u: rmatvec(from_pairs(u)), 2 * m, n, real
+        )
+    if x.is_complex() and not b.is_complex():
+        with torch.no_grad():  # only the dtypes of the products show which map this is
+            w = rmatvec(probe((size, m), x.real).to(u_dtype))
+            real_data = w.is_complex() and not matvec(w.to(pair)).is_complex()
+        if real_data:
+            return row_map(
+                lambda v: matvec(from_pairs(v)),
+                lambda u: as_pairs(rmatvec(u.to(u_dtype)).to(pair)),
+                m, 2 * n, real,
+            )  # fmt: skip
+        if not w.is_complex():
+            matvec, rmatvec = _by_parts(matvec, real), _by_parts(rmatvec, real)
+    return row_map(matvec, rmatvec, m, n, x.dtype)
+
+
+def _by_parts(product: Product, real: torch.dtype) -> Product:
+    return lambda v: torch.complex(product(v.real).to(real), product(v.imag).to(real))

@@ -34,6 +34,15 @@ def only(kept: Tensor, x: Tensor) -> Tensor:
     return torch.where(kept, x, torch.zeros_like(x[:1, :1]))
 
 
+def as_pairs(x: Tensor) -> Tensor:
+    """Complex rows as twice as many reals. A view's backward pass would refuse some layouts."""
+    return torch.stack([x.real, x.imag], dim=2).flatten(1)
+
+
+def from_pairs(x: Tensor) -> Tensor:
+    return torch.complex(x[:, ::2], x[:, 1::2])
+
+
 def probe(shape: tuple[int, ...], like: Tensor) -> Tensor:
     """Random rows, the same at every call, that leave the caller's generator alone."""
     generator = torch.Generator().manual_seed(shape[1])

@@ -1,11 +1,20 @@
 """What the front ends know of gradients."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, cast
 
+from .._options import Options
 from .._result import Result
 from .._subproblem.goals import Goal
 from .._typing import Array
+
+
+class Arguments(NamedTuple):
+    """What a `Solver` is made from."""
+
+    A: Any
+    b: Any
+    options: Options
 
 
 class Tape:
@@ -15,6 +24,10 @@ class Tape:
 
     def __init__(self, A: Any) -> None:
         self.A = A  # what the solve must use in place of the caller's A
+
+    def arguments(self, b: Array, options: dict[str, Any]) -> Arguments:
+        """Those of a copy of the solver, from the b and the options that it has kept."""
+        return Arguments(self.A, b, cast(Options, options))
 
     def begin(self) -> None:
         """Prepare for a further solve."""

@@ -3,23 +3,43 @@
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
+from math import inf
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._backends.host import as_numpy
 from .._operators.operator import is_matrix_free
 from .._options import Options, checked
+from .._origin import is_origin
+from .._region import lacks_column_axis
 from .._result import Result
 from .._subproblem.goals import Goal, Radius
 from .closure import Closure, Watched, differ
 from .function import Implicit, Record
 from .modes import as_in_a_solve, is_recording, refuse_tangents, refuse_transforms
-from .products import operator_products
+from .products import RowMap, matrix_products, operator_products
+from .rows import as_pairs, from_pairs, norms, ratio
 from .sensitivity import Duals, Sensitivity, Solved
-from .tape import Tape
+from .tape import Arguments, Tape
 
 STALE = "A has changed since this Solver began to use it; make a new Solver for each A"
+
+
+class TorchArguments(Arguments):
+    """A shallow copy of a solver shares these, with their graphs. A graph can go no further."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        A, b, options = self
+        own = {name: _detached(value) for name, value in options.items()}
+        return type(self), (A if getattr(A, "is_leaf", True) else _detached(A), _detached(b), own)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Arguments:
+        _, (A, b, options) = self.__reduce__()
+        if isinstance(A, Tensor) and A.layout is not torch.strided:  # deepcopy refuses CSR
+            memo.setdefault(id(A), A.detach().clone().requires_grad_(A.requires_grad))
+        return type(self)(*deepcopy((A, b, options), memo))
 
 
 class TorchTape(Tape):
@@ -36,6 +56,11 @@ class TorchTape(Tape):
         self._version = _version(A)
         self._first_images: Sequence[Tensor] = ()
 
+    def arguments(self, b: Tensor, options: dict[str, Any]) -> Arguments:
+        b, scale, center = self._vectors
+        region: Any = options | {"scale": scale, "center": center}
+        return TorchArguments(self._A, b, region)
+
     def begin(self) -> None:
         refuse_transforms()
         if self._watched:
@@ -49,7 +74,7 @@ class TorchTape(Tape):
         with as_in_a_solve(results[0].x, record=True):
             closure = self._closure(results[0].x, False)
             return [
-                replace(r, x=self._tied(r.x, [r], type(goal), value, closure, False))
+                replace(r, x=self._tied(r.x, [r], goal, value, closure, False))
                 for r, goal, value in zip(results, goals, values, strict=True)
             ]
 
@@ -57,7 +82,7 @@ class TorchTape(Tape):
         if not self._is_wanted(radius if isinstance(radius, list | tuple) else [radius]):
             return x
         with as_in_a_solve(x, record=True):
-            return self._tied(x, items, Radius, radius, self._closure(x, True), True)
+            return self._tied(x, items, Radius(inf), radius, self._closure(x, True), True)
 
     def _is_wanted(self, values: Sequence[Any]) -> bool:
         refuse_tangents(values)
@@ -76,7 +101,7 @@ class TorchTape(Tape):
             if _version(self._A) != self._version:
                 raise RuntimeError(STALE)
             return None
-        closure = Closure(operator_products(self._A, self._vectors[0].shape, x, batched))
+        closure = Closure(operator_products(self._A, self._vectors[0], x, batched))
         self._watched.has_graph = closure.has_graph
         self._first_images = self._first_images or closure.images
         if differ(self._first_images, closure.images, checked(self._options)):
@@ -87,25 +112,51 @@ class TorchTape(Tape):
         self,
         x: Tensor,
         items: Sequence[Result],
-        kind: type[Goal],
+        goal: Goal,
         value: Any,
         closure: Closure | None,
         batched: bool,
     ) -> Tensor:
         """x as a function of the arguments. Autograd itself undoes the casts and broadcasts."""
-        size, (b, scale, center) = len(items), self._vectors
-        b, rows = b.to(x.dtype).reshape(size, -1), x.reshape(size, -1)
-        vectors = b, _spread(scale, x, x.real.dtype, size), _spread(center, x, x.dtype, size)
-        solved = Solved.of(items, kind, checked(self._options), batched)
+        rows, *vectors = self._as_rows(x, len(items), closure)
+        if is_origin(goal):  # x is the centre, whatever A and b are
+            items = [replace(item, multiplier=inf, on_boundary=False) for item in items]
+        solved = Solved.of(items, type(goal), checked(self._options), batched)
         duals, terms = _surrogate(closure, solved, rows, vectors)
         if closure:
             A, record = None, Record(solved, closure.operator, closure.fault)
         else:
             A, record = self._A, Record(solved)
         constants = rows, *duals, *(closure.images if closure else ())
-        inputs = *map(_savable, (A, *vectors)), _each(value, rows), *terms
+        value = _each(value, rows)
+        inputs = *map(_savable, (A, *vectors)), value, *terms
         tied: Tensor = Implicit.apply(record, constants, *inputs)  # type: ignore[no-untyped-call]
+        if is_origin(goal) and value is not None:
+            with torch.no_grad():
+                products = closure.operator if closure else matrix_products(self._A, vectors[0])
+                direction = _descent(products, *vectors)
+            tied = tied + value * direction
+        tied = tied if tied.dtype == x.dtype else from_pairs(tied)
         return tied.reshape(x.shape).clone()  # the caller may write to x, and the graph needs it
+
+    def _as_rows(self, x: Tensor, size: int, closure: Closure | None) -> list[Any]:
+        """x, b, scale and center, laid out as the products take them."""
+        b, scale, center = self._vectors
+        scale, center = _spread(scale, x, x.real.dtype, size), _spread(center, x, x.dtype, size)
+        x, b = x.reshape(size, -1), b.reshape(size, -1)
+        m, n = closure.operator.shape if closure else (b.shape[1], x.shape[1])
+        if n > x.shape[1]:
+            x, center = as_pairs(x), center if center is None else as_pairs(center)
+            scale = scale if scale is None else torch.stack([scale, scale], dim=2).flatten(1)
+        b = as_pairs(b.to(x.dtype.to_complex())) if m > b.shape[1] else b.to(x.dtype)
+        return [x, b, scale, center]
+
+
+def _descent(A: RowMap, b: Tensor, scale: Tensor | None, center: Tensor | None) -> Tensor:
+    """dx/dΔ at Δ = 0, from above: steepest descent in the norm of the region."""
+    r, weights = b if center is None else b - A.forward(center), 1 if scale is None else 1 / scale
+    g = A.adjoint(ratio(r, norms(r))) * weights
+    return ratio(g, norms(g)) * weights
 
 
 def _surrogate(
@@ -124,8 +175,10 @@ def _spread(value: Any, x: Tensor, dtype: torch.dtype, size: int) -> Tensor | No
     """`scale` or `center` as rows like those of x."""
     if value is None:
         return None
+    if not isinstance(value, Tensor):  # NumPy knows more kinds of numbers
+        value = as_numpy("scale or center", value).tolist()
     vector = torch.as_tensor(value, dtype=dtype, device=x.device)
-    is_column = x.shape == (*vector.shape, 1)
+    is_column = lacks_column_axis(tuple(vector.shape), tuple(x.shape))
     return (vector[..., None] if is_column else vector).expand(x.shape).reshape(size, -1)
 
 
@@ -145,6 +198,10 @@ def _copied(value: Any) -> Any:
         return deepcopy(value)
     with torch.inference_mode(False), torch.enable_grad():
         return value.clone()
+
+
+def _detached(value: Any) -> Any:
+    return value.detach() if isinstance(value, Tensor) else value
 
 
 def _savable(tensor: Tensor | None) -> Tensor | None:

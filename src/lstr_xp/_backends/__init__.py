@@ -3,17 +3,17 @@
 from typing import Any
 
 import array_api_compat as compat
-import numpy as np
 
 from .._typing import Array
 from .backend import Backend
-from .numpy import NumpyBackend, as_numpy
+from .host import as_numpy, is_host_value
+from .numpy import NumpyBackend
 
 
 def select(b: Any, matrix: Any, threads: int | None) -> tuple[Backend, Array]:
     """The backend for b, and b as its kernels take it. `matrix` is None for a matrix-free A."""
     backend: Backend
-    plain = isinstance(b, np.ndarray | np.generic) or not compat.is_array_api_obj(b)
+    plain = is_host_value(b)
     if compat.is_dask_array(matrix if plain else b):
         from .dask import dask_backend
 

@@ -9,11 +9,13 @@ import numpy as np
 
 from .._typing import Array
 from .maps import LinearMap, MatrixProducts, Product
-from .vectors import InPlaceVectors, Precision, Vectors, to_list
+from .vectors import InPlaceVectors, Precision, Vectors, precision_of, to_list
 
 _WORKING = {
     "float16": "float32", "bfloat16": "float32", "float32": "float32", "float64": "float64",
     "complex32": "complex64", "complex64": "complex64", "complex128": "complex128",
+    "float96": "float64", "float128": "float64",
+    "complex192": "complex128", "complex256": "complex128",
 }  # fmt: skip
 
 
@@ -60,6 +62,16 @@ class Backend:
 
     def reshape(self, array: Array, shape: tuple[int, ...]) -> Array:
         return array if array.shape == shape else self.xp.reshape(array, shape)
+
+    def as_reals(self, array: Array) -> Array:
+        """A complex array with its parts side by side along the last axis; a view if possible."""
+        pairs = self.xp.stack([self.xp.real(array), self.xp.imag(array)], axis=-1)
+        return self.reshape(pairs, (*array.shape[:-1], 2 * array.shape[-1]))
+
+    def as_complex(self, array: Array) -> Array:
+        """The inverse of `as_reals`, for an array that the solver has made."""
+        dtype = precision_of(dtype_name(array.dtype)).complex_name
+        return self.cast(array[..., ::2], dtype) + 1j * self.cast(array[..., 1::2], dtype)
 
     def peaks(self, rows: Array) -> list[float]:
         """The largest magnitude in each row of a matrix."""
@@ -117,10 +129,7 @@ class Backend:
             return _WORKING[name]
         if name.startswith(("int", "uint", "bool")):
             return self.default_float()
-        raise TypeError(
-            f"{argument} has dtype {name}; use integers, or real or complex floats of at most "
-            "double precision"
-        )
+        raise TypeError(f"{argument} has dtype {name}; use integers, or real or complex floats")
 
 
 def dtype_name(dtype: Any) -> str:
@@ -130,6 +139,10 @@ def dtype_name(dtype: Any) -> str:
     if isinstance(dtype, type):  # complex, numpy.float32 and the like
         return np.dtype(dtype).name
     return str(dtype).rpartition(".")[2]
+
+
+def is_complex(dtype: Any) -> bool:
+    return dtype_name(dtype).startswith("complex")
 
 
 # `dtype.name` takes microseconds, which a small solve would notice.

@@ -27,9 +27,12 @@ class CupyVectors(InPlaceVectors):
         parts, scratch = (y.view(self.real_dtype) for y in (x, self.scratch(x.shape[0])))
         return self.multiply(parts, parts, scratch).sum()
 
-    def project_out(self, block: Array, weights: Array, v: Array) -> Array:
-        conj, scratch = self.xp.conj, self.scratch(v.shape[0])
-        overlaps = conj(block @ conj(v, out=scratch)) if self.is_complex else block @ v
+    def project_out(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
+        xp, scratch = self.xp, self.scratch(v.shape[0])
+        if self.is_complex:
+            overlaps = (xp.real if real else xp.conj)(block @ xp.conj(v, out=scratch))
+        else:
+            overlaps = block @ v
         v -= (weights * overlaps).dot(block, out=scratch)
         return v
 

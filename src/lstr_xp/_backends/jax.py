@@ -29,7 +29,7 @@ class JaxVectors(Vectors):
     exact_square = _compiled(Vectors.exact_square)
     square = exact_square
     peak = _compiled(Vectors.peak)
-    project_out = _compiled(Vectors.project_out)
+    project_out = jax.jit(Vectors.project_out, static_argnums=(0, 4))
 
     def read(self, scalars: Sequence[Scalar]) -> list[float]:
         # A batch reads fewer scalars as its items end, and each new count would be compiled.

@@ -1,17 +1,16 @@
 """NumPy arrays and SciPy sparse matrices."""
 
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-import array_api_compat as compat
 import numpy as np
 from numpy import add, multiply, subtract  # a small solve would notice `np.` in its loop
 
 from .._typing import Array, HostArray, Scalar
 from .backend import Backend
+from .host import as_numpy, as_sparse, is_host_value, is_sparse
 from .maps import SPARSE_COST, LinearMap, MatrixProducts, Product
 from .pool import Pool
 from .small import BorderedMap, DirectSparseMap, has_direct_product
@@ -80,8 +79,10 @@ class NumpyVectors(InPlaceVectors):
     def peak(self, x: Array) -> float:
         return float(np.abs(x).max())
 
-    def project_out(self, block: Array, weights: Array, v: Array) -> Array:
+    def project_out(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
         overlaps = block.dot(v.conj()).conj() if self.is_complex else block.dot(v)
+        if real:
+            overlaps.imag = 0
         return subtract(v, multiply(overlaps, weights, overlaps).dot(block), v)
 
 
@@ -98,19 +99,25 @@ class NumpyBackend(Backend):
             yield
 
     def accept(self, name: str, array: Any) -> Array:
-        if type(array) is np.ndarray and not array.dtype.hasobject:
+        if type(array) is np.ndarray and array.dtype.char not in "OgG":
             return array
-        if compat.is_array_api_obj(array) and not isinstance(array, np.ndarray | np.generic):
+        if not is_host_value(array):
             raise self.foreign(name, array)
         return as_numpy(name, array)
 
     def accept_matrix(self, matrix: Any) -> Any:
         if type(matrix).__module__.startswith("cupyx"):
             raise self.foreign("A", matrix)
-        return matrix if is_scipy_sparse(matrix) else self.accept("A", matrix)
+        return as_sparse(matrix) if is_sparse(matrix) else self.accept("A", matrix)
 
     def cast(self, array: Array, dtype: str) -> Array:
         return array.astype(dtype, copy=False)
+
+    def as_reals(self, array: Array) -> Array:
+        return np.ascontiguousarray(array).view(array.real.dtype)
+
+    def as_complex(self, array: Array) -> Array:
+        return np.ascontiguousarray(array).view(np.result_type(array.dtype, np.complex64))
 
     def peaks(self, rows: Array) -> list[float]:
         return list(np.abs(rows).max(axis=1).tolist())
@@ -169,25 +176,3 @@ def load_tuned() -> Any:
     except ImportError:
         return None
     return tuned
-
-
-def is_scipy_sparse(matrix: Any) -> bool:
-    sparse = sys.modules.get("scipy.sparse")  # never imported for the sake of this question
-    return sparse is not None and bool(sparse.issparse(matrix))
-
-
-def as_numpy(name: str, value: Any) -> Array:
-    """Lists, matrices, memory maps and data frames as a plain array."""
-    if type(value) is not np.ndarray:
-        if is_scipy_sparse(value):
-            raise TypeError(f"{name} is a sparse {type(value).__name__}; use {name}.toarray()")
-        if hasattr(value, "mask") and isinstance(value, np.ndarray) and np.ma.is_masked(value):
-            raise ValueError(f"{name} has masked entries; fill them, or drop their rows")
-    try:
-        array = np.asarray(value)
-        if array.dtype.hasobject and not array.ndim:
-            raise TypeError("it is not an array")
-        return array.astype(float) if array.dtype.hasobject else array
-    except (TypeError, ValueError) as error:
-        kind = type(value).__name__
-        raise TypeError(f"{name} must be an array of numbers, got a {kind}: {error}") from error

@@ -68,14 +68,18 @@ class TorchVectors(InPlaceVectors):
             x, scratch = torch.view_as_real(x), torch.view_as_real(scratch)
         return torch.mul(x, x, out=scratch).sum()
 
-    def project_out(self, block: Array, weights: Array, v: Array) -> Array:
-        return v.addmv_(block.T, self.overlaps(block, weights, v), alpha=-1)
+    def project_out(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
+        return v.addmv_(block.T, self.overlaps(block, weights, v, real), alpha=-1)
 
-    def overlaps(self, block: Array, weights: Array, v: Array) -> Array:
+    def overlaps(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
         if not self.is_complex:
             return block.mv(v).mul_(weights)
-        conjugate = torch.conj_physical(v, out=self.scratch(v.shape[0]))
-        return block.mv(conjugate).conj_physical_().mul_(weights)
+        overlaps = block.mv(torch.conj_physical(v, out=self.scratch(v.shape[0])))
+        if real:
+            overlaps.imag.zero_()
+        else:
+            overlaps.conj_physical_()
+        return overlaps.mul_(weights)
 
     def _times(self, matrix: Array, block: Array) -> Array:
         if _may_round(self.precision):
@@ -126,6 +130,12 @@ class TorchBackend(Backend):
 
     def cast(self, array: Array, dtype: str) -> Array:
         return array.to(getattr(torch, dtype))
+
+    def as_reals(self, array: Array) -> Array:
+        return torch.view_as_real(array).flatten(-2)
+
+    def as_complex(self, array: Array) -> Array:
+        return torch.view_as_complex(array.unflatten(-1, (-1, 2)))
 
     def default_float(self) -> str:
         return "float64" if torch.get_default_dtype() is torch.float64 else "float32"

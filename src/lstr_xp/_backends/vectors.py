@@ -28,6 +28,10 @@ class Precision(NamedTuple):
     def is_complex(self) -> bool:
         return self.name != self.real_name
 
+    @property
+    def complex_name(self) -> str:
+        return "complex64" if self.real_name == "float32" else "complex128"
+
 
 @cache
 def precision_of(name: str) -> Precision:
@@ -143,13 +147,15 @@ class Vectors:
         """The largest |xᵢ|, or NaN if there is one."""
         return self.xp.max(self.xp.abs(x))
 
-    def project_out(self, block: Array, weights: Array, v: Array) -> Array:
-        """v ← v − Σⱼ weightsⱼ (blockⱼᴴv) blockⱼ."""
-        return v - self.overlaps(block, weights, v) @ block
+    def project_out(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
+        """v ← v − Σⱼ weightsⱼ (blockⱼᴴv) blockⱼ; if `real`, with Re blockⱼᴴv."""
+        return v - self.overlaps(block, weights, v, real) @ block
 
-    def overlaps(self, block: Array, weights: Array, v: Array) -> Array:
-        conj = self.xp.conj
-        return weights * (conj(block @ conj(v)) if self.is_complex else block @ v)
+    def overlaps(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
+        if not self.is_complex:
+            return weights * (block @ v)
+        xp = self.xp
+        return weights * (xp.real if real else xp.conj)(block @ xp.conj(v))
 
 
 class InPlaceVectors(Vectors):
@@ -211,8 +217,8 @@ class InPlaceVectors(Vectors):
         imag *= imag
         return xp.sum(real) + xp.sum(imag)
 
-    def project_out(self, block: Array, weights: Array, v: Array) -> Array:
-        v -= self.overlaps(block, weights, v) @ block
+    def project_out(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
+        v -= self.overlaps(block, weights, v, real) @ block
         return v
 
     def combine(self, coefficients: HostArray, blocks: Sequence[Array]) -> Array:

@@ -35,7 +35,7 @@ class Basis:
 
     def __init__(self, vectors: Vectors, n: int, plan: Plan, process: GolubKahan) -> None:
         self.vectors, self.n, self.plan, self.process = vectors, n, plan, process
-        self.rows = make_rows(vectors, n, plan.capacity)
+        self.rows = make_rows(vectors, n, plan.capacity, plan.real)
         self.compression: Compression | None = None
         self.orthogonal = plan.orthogonal  # vectors after this many are not reorthogonalised
         self.holding = True  # the latest vector is among the rows
@@ -112,7 +112,8 @@ class Basis:
             # Reorthogonalised vectors come out the same only if they are reorthogonalised again.
             self._drop()
             process, first = GolubKahan(vectors), 0
-            replay = make_rows(vectors, self.n, self.orthogonal) if self.orthogonal > 1 else None
+            count = self.orthogonal
+            replay = make_rows(vectors, self.n, count, self.plan.real) if count > 1 else None
             yield from process.start(replay.slot() if replay else None)
             sums = [[vectors.zeros(self.n) for _ in table] for table in tables]
         last = max(table.shape[1] for table in tables)

@@ -15,9 +15,17 @@ class Plan(NamedTuple):
     capacity: int  # most vectors held
     orthogonal: int  # the first vectors, which are reorthogonalised
     compress: bool  # when full, compress; otherwise leave the rest to a second pass
+    rank: int = 0  # this many orthonormal vectors exhaust the Krylov space; 0 if unknown
+    real: bool = False  # complex vectors are orthogonal in Re xᴴy alone
 
     def within(self, capacity: int) -> "Plan":
-        return Plan(capacity, min(self.orthogonal, capacity), capacity >= LEAST_COMPRESSED)
+        orthogonal, compress = min(self.orthogonal, capacity), capacity >= LEAST_COMPRESSED
+        return self._replace(capacity=capacity, orthogonal=orthogonal, compress=compress)
+
+    def over_reals(self) -> "Plan":
+        """For a complex A that may be linear over the reals only: v and iv are independent."""
+        orthogonal = min(2 * self.orthogonal, self.capacity)
+        return self._replace(orthogonal=orthogonal, rank=2 * self.rank, real=True)
 
 
 def plan_basis(
@@ -40,4 +48,4 @@ def plan_basis(
         orthogonal = rank if affordable else int(SHARE * cost / n)
     else:
         orthogonal = rank if reorthogonalize else 0
-    return Plan(max_vectors, orthogonal, True).within(min(max_vectors, max_iter + 1))
+    return Plan(max_vectors, orthogonal, True, rank).within(min(max_vectors, max_iter + 1))

@@ -14,8 +14,9 @@ GROUP = 16  # immutable rows in one product: a fixed shape, so nothing is compil
 class Rows:
     """Vectors of a library whose arrays cannot be written to."""
 
-    def __init__(self, vectors: Vectors, n: int, capacity: int) -> None:
-        self.vectors, self.n, self.capacity = vectors, n, capacity
+    def __init__(self, vectors: Vectors, n: int, capacity: int, real: bool) -> None:
+        """If `real`, Gram-Schmidt has real coefficients."""
+        self.vectors, self.n, self.capacity, self._real = vectors, n, capacity, real
         self.norms: list[float] = []
         self._rows: list[Array] = []
 
@@ -38,7 +39,7 @@ class Rows:
         weights = 1 / np.square(self.norms)
         for start in range(0, len(weights), GROUP):
             block, padded = self._group(start, weights[None, :])
-            v = self.vectors.project_out(block, self.vectors.from_host(padded[0]), v)
+            v = self.vectors.project_out(block, self.vectors.from_host(padded[0]), v, self._real)
         return v
 
     def combine(self, coefficients: HostArray) -> list[Array]:
@@ -75,8 +76,8 @@ class BlockRows(Rows):
 
     vectors: InPlaceVectors
 
-    def __init__(self, vectors: InPlaceVectors, n: int, capacity: int) -> None:
-        super().__init__(vectors, n, capacity)
+    def __init__(self, vectors: InPlaceVectors, n: int, capacity: int, real: bool) -> None:
+        super().__init__(vectors, n, capacity, real)
         self._full: list[tuple[Array, Array]] = []  # (block, 1/norm² of its rows)
         self._block: Array = None
         self._weights: Array = None
@@ -105,10 +106,10 @@ class BlockRows(Rows):
         self.norms.append(norm)
 
     def orthogonalize(self, v: Array) -> Array:
-        project_out, used = self.vectors.project_out, self._used
+        project_out, used, real = self.vectors.project_out, self._used, self._real
         for block, weights in self._full:
-            v = project_out(block, weights, v)
-        return project_out(self._block[:used, :], self._weights[:used], v) if used else v
+            v = project_out(block, weights, v, real)
+        return project_out(self._block[:used, :], self._weights[:used], v, real) if used else v
 
     def combine(self, coefficients: HostArray) -> list[Array]:
         count = coefficients.shape[1]
@@ -143,7 +144,7 @@ class BlockRows(Rows):
         return views
 
 
-def make_rows(vectors: Vectors, n: int, capacity: int) -> Rows:
+def make_rows(vectors: Vectors, n: int, capacity: int, real: bool = False) -> Rows:
     if isinstance(vectors, InPlaceVectors):
-        return BlockRows(vectors, n, capacity)
-    return Rows(vectors, n, capacity)
+        return BlockRows(vectors, n, capacity, real)
+    return Rows(vectors, n, capacity, real)

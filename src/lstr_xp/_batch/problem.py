@@ -5,10 +5,12 @@ from math import inf, prod
 from typing import Any
 
 from .. import _backends
+from .._backends.host import as_numpy
 from .._backends.maps import Product
 from .._backends.vectors import InPlaceVectors, precision_of, unit_for
-from .._operators.operator import Operator, Products, is_matrix_free, stands_for_matrix
-from .._region import Region
+from .._operators.operator import Operator, is_matrix_free, stands_for_matrix
+from .._operators.products import Products
+from .._region import Region, has_complex_center
 from .._typing import Array
 
 
@@ -22,13 +24,14 @@ class BatchProblem:
     def __init__(self, A: Any, b: Any, given: dict[str, Any]) -> None:
         self.matrix_free = is_matrix_free(A)
         self.backend, b = _backends.select(b, None if self.matrix_free else A, given.get("threads"))
-        if not prod(b.shape) or b.ndim < 2:
+        if not prod(b.shape) or not b.ndim or (b.ndim == 1 and not _has_one_row(A)):
             raise ValueError(
                 f"b must hold a right-hand side in each row, got shape {tuple(b.shape)}"
             )
         self.size, self.cost, self.extra_products = b.shape[0], 0, 0
         self.any_rows = False  # the products take any number of rows, so finished items drop out
-        self.finite = [True] * self.size
+        self.over_reals = False  # see `Plan.over_reals`
+        self.finite, self._complex_x = [True] * self.size, has_complex_center(given)
         with self.backend.active():
             b, dtype = (self._operator if self.matrix_free else self._matrix)(A, b)
             self.shape = b.shape[1], prod(self.x_shape[1:])
@@ -59,6 +62,7 @@ class BatchProblem:
         shape = tuple(A.shape)
         self._check_shapes(shape, tuple(b.shape))
         dtype = backend.working_dtype(A=A.dtype, b=b.dtype)
+        dtype = precision_of(dtype).complex_name if self._complex_x else dtype
         if len(shape) == 2:
             forward, adjoint, self.cost = backend.products(A, precision_of(dtype))
             self.forward, self.adjoint = _on_rows(forward), _on_rows(adjoint)
@@ -71,20 +75,25 @@ class BatchProblem:
             self.forward = lambda v: (stack @ v[:, :, None])[:, :, 0]
             self.adjoint = lambda u: conj((conj(u)[:, None, :] @ stack)[:, 0, :])
             self.cost = shape[1] * shape[2]
-        return backend.cast(b, dtype), dtype
+        return backend.reshape(backend.cast(b, dtype), (self.size, shape[-2])), dtype
 
     def _operator(self, A: Any, b: Array) -> tuple[Array, str]:
         backend, shape, declared = self.backend, tuple(b.shape), self.backend.declared_dtype(A)
-        if stands_for_matrix(A):
+        if is_matrix := stands_for_matrix(A):
             self._check_shapes(tuple(A.shape), shape)
+            shape = self.size, A.shape[0]
             A = Operator(*(self._shared(A, name) for name in ("mat", "rmat")))
         dtype = backend.working_dtype(b=b.dtype, A=b.dtype if declared is None else declared)
         b = backend.reshape(backend.cast(b, dtype), (self.size, prod(shape[1:])))
         probe = backend.reshape(backend.xp.stack(self._in_units(b, dtype)[0]), shape)
-        products = Products(A, backend, probe, (self.size,))
-        self.forward, self.adjoint = products.forward, products.adjoint
-        self.x_shape, self.extra_products, products.first = products.x_shape, 1, None
-        return backend.cast(b, products.dtype), products.dtype
+        products = Products(A, backend, probe, self._complex_x, (self.size,))
+        self.forward, self.adjoint = products.maps()
+        self.over_reals = products.over_reals
+        column = (1,) if is_matrix and len(self.x_shape) == 3 else ()
+        # Items start again at different times, so all must see one dtype throughout.
+        self.x_shape, self.extra_products = products.x_shape + column, 1 + products.settle()
+        products.first = None
+        return products.inward(b), products.dtype
 
     def _shared(self, A: Any, name: str) -> Product:
         """One product of an object that stands for a matrix, applied to every row."""
@@ -104,9 +113,15 @@ class BatchProblem:
         if len(matrix) not in (2, 3) or not prod(matrix):
             raise ValueError(f"A must be a matrix or a stack of matrices, but has shape {matrix}")
         wanted = (matrix[0] if len(matrix) == 3 else self.size, matrix[-2])
-        if b != wanted:
+        if b not in (wanted, (*wanted, 1)) and (*b, 1) != wanted:
             raise ValueError(f"b has shape {b}, but A of shape {matrix} needs {wanted}: a row each")
-        self.x_shape = self.size, matrix[-1]
+        self.x_shape = self.size, matrix[-1], *b[2:]
+
+
+def _has_one_row(A: Any) -> bool:
+    """Whether each item's b may be a scalar."""
+    shape = as_numpy("A", A).shape if isinstance(A, list | tuple) else getattr(A, "shape", ())
+    return tuple(shape[-2:-1]) == (1,)
 
 
 def _on_rows(on_columns: Product) -> Product:

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 from .. import _options
 from .._autograd import tape_for
+from .._backends.dynamo import uncompiled
 from .._iteration.lstr import Lstr
 from .._iteration.settings import Outcome
 from .._options import Options
@@ -18,6 +19,7 @@ from .problem import BatchProblem
 from .result import BatchResult
 
 
+@uncompiled
 def solve_batch(A: Any, b: Any, radius: Any, **options: Unpack[Options]) -> BatchResult:
     """Solve independent problems min ‖Aᵢxᵢ − bᵢ‖, ‖xᵢ‖ ≤ Δᵢ, with one product for all at a time.
 
@@ -27,7 +29,7 @@ def solve_batch(A: Any, b: Any, radius: Any, **options: Unpack[Options]) -> Batc
         One matrix for all items, dense or sparse; a (batch, m, n) array; or an `Operator` whose
         products take and return all items, stacked along the first axis.
     b : array
-        (batch, m) for matrices, (batch, ...) for an `Operator`.
+        (batch, m) or (batch, m, 1) for matrices, (batch, ...) for an `Operator`.
     radius : float or sequence of float
         One for all items, or one for each.
     **options
@@ -58,6 +60,7 @@ def run_batch(A: Any, b: Any, radius: Any, options: Options) -> BatchResult:
     size, vectors, backend = problem.size, problem.vectors, problem.backend
     settings, plan = _options.configure(given, problem.shape, problem.cost, vectors.precision, size)
     settings.check_adjoint = problem.matrix_free
+    plan = plan.over_reals() if problem.over_reals else plan
     items = [
         Lstr(vectors, problem.shape[1], unit, plan).solve(
             [Radius(delta)], replace(settings, item=i)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._backends.maps import LinearMap, Swept
+from .._backends.maps import LinearMap, Product, Swept
 from .._typing import Array
 from .requests import Start, Steps, Sweep, T
 
@@ -17,10 +17,12 @@ class System:
         unit: float,
         weights: Array | None = None,
         first: Swept | None = None,
+        again: Product | None = None,
     ) -> None:
+        """`first` is the product that showed a matrix-free A's shape, and `again` repeats it."""
         self._map, self._b, self._unit, self._weights = linear_map, b, unit, weights
         self._vectors = linear_map.vectors
-        self._first = first  # the product that showed a matrix-free A's shape, to be used once
+        self._first, self._again = first, again
         self._buffer: Array | None = None
 
     def run(self, steps: Steps[T]) -> T:
@@ -49,8 +51,11 @@ class System:
         return self._vectors.scaled(self._b, self._unit)
 
     def _start(self) -> Swept:
-        swept, self._first = self._first or self._map.start(self._fresh_b()), None
+        swept, self._first = self._first or self._started(self._fresh_b()), None
         return swept if self._weights is None else (swept[0], self._weighted(swept[1]), swept[2])
+
+    def _started(self, u: Array) -> Swept:
+        return (u, self._again(u), self._vectors.square(u)) if self._again else self._map.start(u)
 
     def _weighted(self, vector: Array) -> Array:
         self._buffer = self._vectors.multiply(vector, self._weights, self._buffer)

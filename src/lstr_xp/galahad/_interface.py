@@ -7,6 +7,7 @@ from os import PathLike
 from typing import Any
 
 from .. import _options
+from .._backends.dynamo import uncompiled
 from .._iteration.settings import Outcome
 from .._operators.requests import T
 from .._result import ConvergenceWarning, warn
@@ -84,6 +85,7 @@ class LSTR:
 
     load_options = import_control
 
+    @uncompiled
     def solve_problem(
         self, status: int, m: int, n: int, radius: float, u: Array, v: Array, x: Array = None
     ) -> tuple[int, Array, Array, Array]:

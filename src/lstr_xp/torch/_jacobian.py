@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._backends.dynamo import uncompiled
 from .._operators.operator import Operator
 from .._options import function
 from ._layout import Layout
@@ -25,6 +26,7 @@ class Jacobian(Operator):
     unflatten: Callable[[Tensor], Any] = field(kw_only=True)
 
 
+@uncompiled
 def jacobian(fn: Callable[[Any], Any], params: Any) -> tuple[Tensor, Jacobian]:
     """Evaluate ``fn(params)`` once, and give its Jacobian J by the products Jv and Jᵀu.
 
@@ -65,8 +67,8 @@ def jacobian(fn: Callable[[Any], Any], params: Any) -> tuple[Tensor, Jacobian]:
     linear.check()
     outputs = linear.outputs
     return linear.residual.reshape(outputs.shape).clone(), Jacobian(
-        lambda v: linear.forward(inputs.vector("v", v).detach()).reshape(outputs.shape),
-        lambda u: linear.adjoint(outputs.vector("u", u).detach()).reshape(inputs.shape),
+        uncompiled(lambda v: linear.forward(inputs.vector("v", v).detach()).reshape(outputs.shape)),
+        uncompiled(lambda u: linear.adjoint(outputs.vector("u", u).detach()).reshape(inputs.shape)),
         dtype=linear.dtype,
         unflatten=lambda x: inputs.unflatten(inputs.vector("x", x)),
     )

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from .. import _options
+from .._backends.dynamo import uncompiled
 from .._progress import Bar, descent
 from .._result import warn
 from ._ending import SUCCESSES, Ending
@@ -49,6 +50,7 @@ class FitResult:
         )
 
 
+@uncompiled
 def least_squares(
     fn: Callable[[Any], Any],
     params: Any,

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..._typing import Array
 from ..backend import Backend
+from ..host import as_numpy
 from ..maps import LinearMap, MatrixProducts
-from ..numpy import NumpyBackend, NumpyVectors, as_numpy
+from ..numpy import NumpyBackend, NumpyVectors
 from ..vectors import Precision
 from . import tasks
 from .grid import Grid
@@ -52,7 +53,7 @@ class ClientBackend(NumpyBackend):
         return super().accept(name, array)
 
     def deliver(self, x: Array) -> Array:
-        return da.from_array(x, name=False) if self._lazy else x
+        return da.from_array(x, name=False) if self._lazy and isinstance(x, np.ndarray) else x
 
     def library(self) -> str:
         return "dask.array" if self._lazy else "numpy"

@@ -6,15 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._typing import Array
+from ..host import as_numpy, as_sparse, is_sparse
 from ..maps import SPARSE_COST, LinearMap, Swept
-from ..numpy import (
-    TUNED_ENTRIES,
-    NumpyVectors,
-    as_numpy,
-    host_products,
-    is_scipy_sparse,
-    load_tuned,
-)
+from ..numpy import TUNED_ENTRIES, NumpyVectors, host_products, load_tuned
 from ..pool import Pool
 from ..sparse import checked_scipy
 from ..vectors import Precision
@@ -37,13 +31,13 @@ def inspect(dtype: str, shape: tuple[int, ...], block: Any) -> tuple[int, bool]:
     ready = packed(dtype, block)
     if ready.shape != shape:
         raise ValueError(f"A has a block of shape {ready.shape} where its chunks say {shape}")
-    return ready.size * (SPARSE_COST if is_scipy_sparse(ready) else 1), ready is not block
+    return ready.size * (SPARSE_COST if is_sparse(ready) else 1), ready is not block
 
 
 def packed(dtype: str, block: Any) -> Any:
     """A block of A, contiguous or as checked CSR, in the working dtype."""
-    if is_scipy_sparse(block):
-        return _cast("A", checked_scipy(block).tocsr(), dtype)
+    if is_sparse(block):
+        return _cast("A", checked_scipy(as_sparse(block)).tocsr(), dtype)
     block = _cast("A", _dense("A", block, "NumPy arrays or SciPy sparse matrices"), dtype)
     return block if block.flags.forc and block.flags.aligned else block.copy()
 

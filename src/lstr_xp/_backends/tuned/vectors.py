@@ -48,11 +48,11 @@ class TunedVectors(NumpyVectors):
     def square(self, x: Array) -> float:
         return self.dot(x, x)
 
-    def project_out(self, block: Array, weights: Array, v: Array) -> Array:
+    def project_out(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
         bounds, block = self.pool.split(len(v), block.size), frozen(block)
         shares = np.zeros((len(bounds) - 1, len(block)), np.result_type(self.dtype, np.float64))
         self.pool.run(kernels.overlaps, bounds, block, v, shares)
-        overlaps = (-weights * shares.sum(axis=0)).astype(self.dtype)
+        overlaps = (-weights * (shares.real if real else shares).sum(axis=0)).astype(self.dtype)
         self.pool.run(kernels.combine, bounds, overlaps[None, :], block, v[None, :], True)
         return v
 
