@@ -7,6 +7,7 @@ from functools import cached_property
 from math import inf
 from types import FrameType
 
+from ._backends.dynamo import is_relay
 from ._iteration.history import History, Iteration
 from ._iteration.notes import doubts
 from ._iteration.settings import Outcome
@@ -100,5 +101,7 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     package, level = __name__.partition(".")[0], 1
     frame: FrameType | None = sys._getframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        if is_relay(frame.f_back):
+            frame, level = frame.f_back or frame, level + 1
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
