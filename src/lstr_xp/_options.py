@@ -12,6 +12,7 @@ from ._backends.vectors import Precision
 from ._basis.plan import BUDGET, Plan, plan_basis
 from ._iteration.history import Iteration
 from ._iteration.settings import Settings, default_rtol
+from ._subproblem.assurance import Care
 from ._typing import Array
 
 
@@ -163,7 +164,7 @@ def configure(
     max_iter = given.get("max_iter", default_max_iter(shape) + given.get("min_iter", 0))
     rest = {name: given[name] for name in _PASSED_ON if name in given}
     settings = Settings(given.get("rtol", default_rtol(precision)), max_iter, **rest)
-    settings.assure, settings.rows = True, shape[0]
+    settings.care, settings.rows = Care.FULL, shape[0]
     settings.adapt = "rtol" not in given and not given.get("atol")
     memory = given.get("max_vectors"), given.get("reorthogonalize"), BUDGET // items
     return settings, plan_basis(shape, cost, precision.itemsize, max_iter, *memory)

@@ -30,7 +30,7 @@ class Origin:
     def _measure(self) -> Steps[Outcome]:
         _, w, square = yield Start()
         square, peak = yield from read(self._vectors, square, self._vectors.peak(w))
-        outcome = Outcome(residual_norm=sqrt(square) / self._unit)
+        outcome = Outcome(residual_norm=sqrt(square) / self._unit, error_bound=0.0)
         if not peak < inf:
-            return replace(outcome, status=Status.NOT_FINITE, gradient_norm=nan)
+            return replace(outcome, status=Status.NOT_FINITE, gradient_norm=nan, error_bound=inf)
         return replace(outcome, on_boundary=True, multiplier=inf if peak else 0.0)

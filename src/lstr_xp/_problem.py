@@ -38,6 +38,7 @@ class Problem:
             if "scale" in given or "center" in given:
                 self._region = Region(given, self.backend, self.vectors, self.x_shape)
                 weights = self._region.weights
+            self.stretch = self._region.stretch if self._region else 1.0
             if keep:
                 b = self._b = self.vectors.copy(b)
             if self._region and self._region.center is not None:
@@ -48,7 +49,10 @@ class Problem:
 
     def result(self, outcome: Outcome) -> Result:
         """The outcome in the caller's variable, shape and library."""
-        x = self._region.restore(outcome.x, outcome.radius) if self._region else outcome.x
+        x = outcome.x
+        if self._region:
+            x = self._region.restore(x, outcome.radius)
+            self._region.restore_errors(outcome, x)
         outcome.products, self.extra_products = outcome.products + self.extra_products, 0
         return make_result(self.backend.deliver(self.backend.reshape(x, self.x_shape)), outcome)
 

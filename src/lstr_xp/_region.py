@@ -1,6 +1,6 @@
 """The change of variable z = scale ⊙ (x − center), which makes the trust region a ball."""
 
-from math import inf, prod
+from math import inf, prod, sqrt
 from typing import Any
 
 import array_api_compat as compat
@@ -9,6 +9,7 @@ import numpy as np
 from ._backends.backend import Backend, is_complex
 from ._backends.host import as_numpy
 from ._backends.vectors import Vectors
+from ._iteration.settings import Outcome
 from ._typing import Array
 
 
@@ -28,19 +29,16 @@ class Region:
         self._flat = (*lead, prod(shape[len(lead) :]))
         self.scale = self._vector("scale", given.get("scale"), vectors.precision.real_name)
         self.center = self._vector("center", given.get("center"), vectors.precision.name)
-        self.weights = None
+        self.weights, self.stretch = None, 1.0  # the most by which a relative error can grow
         if self.scale is not None:
-            (least,) = vectors.read([backend.xp.min(self.scale)])
+            least, most = vectors.read([backend.xp.min(self.scale), backend.xp.max(self.scale)])
             if not least >= vectors.tiny:
                 raise ValueError(f"scale must be positive, but has the entry {least}")
-            self.weights = 1 / self.scale
+            self.weights, self.stretch = 1 / self.scale, most / least
 
     def restore(self, z: Array, radius: float, item: int | None = None) -> Array:
         """x from z. The rounding of the sum must not carry x out of the region."""
-        scale, center = (
-            part if part is None or item is None else part[item, :]
-            for part in (self.scale, self.center)
-        )
+        scale, center = self._parts(item)
         step = z if scale is None else z / scale
         if center is None:
             return step
@@ -53,6 +51,39 @@ class Region:
         # Each entry gives up one rounding of its own, so a large centre costs the others nothing.
         lost, size = vectors.eps * xp.abs(x), xp.abs(step)
         return center + step * xp.where(lost < size, 1 - lost / size, xp.zeros_like(size))
+
+    def restore_errors(self, outcome: Outcome, x: Array, item: int | None = None) -> None:
+        """Make the outcome's errors relative to x, where they were relative to z."""
+        if self.scale is None and self.center is None:
+            return
+        vectors, xp = self._vectors, self._backend.xp
+        scale, center = self._parts(item)
+        weights = xp.ones_like(xp.abs(x)) if scale is None else xp.min(scale) / scale
+        # In units of the least scale, ‖δx‖ ≤ ‖δz‖.
+        unit = 1.0 if scale is None else vectors.read([xp.min(scale)])[0]
+        size, step = self._norm(x) * unit, self._norm(outcome.x * weights)
+        if size:
+            shift = 0.0 if center is None else self._norm(center / weights) * unit
+            rounded = 4 * vectors.eps * outcome.condition * shift if shift else 0.0  # in b − Ac
+            error = (outcome.x_norm and outcome.error_bound * outcome.x_norm) + rounded
+            known = outcome.error_bound < inf
+            outcome.error_bound = error / size + 2 * vectors.eps if known else inf
+        elif outcome.x_norm or center is not None:
+            outcome.error_bound = inf
+        growth = outcome.x_norm / (max(size, step) or inf)
+        outcome.unseen, outcome.rounding = outcome.unseen * growth, outcome.rounding * growth
+
+    def _norm(self, vector: Array) -> float:
+        vectors = self._vectors
+        unit = vectors.unit_for(vectors.read([vectors.peak(vector)])[0])
+        return sqrt(vectors.read([vectors.exact_square(vector * unit)])[0]) / unit
+
+    def _parts(self, item: int | None) -> tuple[Array | None, Array | None]:
+        scale, center = (
+            part if part is None or item is None else part[item, :]
+            for part in (self.scale, self.center)
+        )
+        return scale, center
 
     def options(self) -> dict[str, Array]:
         """The `scale` and `center` that were given, as arrays like x."""

@@ -1,6 +1,7 @@
 """`Solver`: one Krylov space for many radii, noise levels or multipliers."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from threading import Lock
 from typing import Any, Unpack
 
@@ -12,7 +13,7 @@ from ._iteration.settings import Outcome
 from ._options import Options
 from ._origin import Origin, is_origin
 from ._problem import Problem
-from ._result import Result, warn
+from ._result import AccuracyWarning, Result, warn
 from ._subproblem.goals import Goal, Multiplier, Noise, Radius
 from ._typing import Array
 
@@ -20,14 +21,17 @@ from ._typing import Array
 class Session:
     """A problem and its iteration, run by the plain driver. Its results give no warning."""
 
-    def __init__(self, A: Any, b: Any, options: Options, keep: bool) -> None:
+    def __init__(self, A: Any, b: Any, options: Options, keep: bool, **private: Any) -> None:
+        """`private` overrides `Settings` that no option reaches."""
         given = _options.checked(options)
         problem = self._problem = Problem(A, b, given, keep)
         vectors = problem.vectors
         self._settings, plan = _options.configure(
             given, problem.shape, problem.cost, vectors.precision
         )
-        self._settings.test_adjoint = problem.matrix_free
+        self._settings.test_adjoint, self._settings.stretch = problem.matrix_free, problem.stretch
+        if private:
+            self._settings = replace(self._settings, **private)
         plan = plan.over_reals() if problem.over_reals else plan
         self._lstr = Lstr(vectors, problem.shape[1], problem.unit, plan)
         self._origin = Origin(vectors, problem.shape[1], problem.unit)
@@ -65,9 +69,11 @@ class Session:
 
 
 def reported(result: Result) -> Result:
-    """The result, after a warning if it is no success."""
+    """The result, after a warning if it is no success or is in doubt."""
     if not result.success:
         warn(f"No success after {result.iterations} iterations. {result.message}")
+    elif result._doubtful:
+        warn(result.message, AccuracyWarning)
     return result
 
 

@@ -1,7 +1,6 @@
 """The linear systems of a gradient, posed as least-squares problems for the LSTR iteration."""
 
-from collections.abc import Iterable
-from math import inf
+from collections.abc import Sequence
 from typing import Any, cast
 
 import torch
@@ -12,14 +11,17 @@ from .._backends.vectors import precision_of
 from .._batch.solve import run_batch
 from .._iteration.settings import default_rtol
 from .._options import Options
-from .._result import Result, warn
+from .._result import AccuracyWarning, Result, warn
 from .._solver import Session
 from .._status import Status
-from .._subproblem.goals import Radius
+from .._subproblem.assurance import Care
+from .._subproblem.goals import Multiplier
 from .products import RowMap
 from .rows import norms, only, ratio
 
-INHERITED = ("rtol", "max_iter", "time_limit", "max_vectors", "reorthogonalize", "threads")
+INHERITED = (
+    "rtol", "max_iter", "time_limit", "max_vectors", "reorthogonalize", "threads", "check_adjoint",
+)  # fmt: skip
 
 
 def tolerance(given: Any, like: Tensor) -> float:
@@ -37,22 +39,26 @@ class Damped:
         self.M, self._root = M, root
         self.K = M.damped(root) if root.any() else M
         self._options = {name: given[name] for name in INHERITED if name in given}
+        self._roots: list[float] = root[:, 0].tolist()
         self._negligible = min(100 * tolerance(given, root), 1e-4)
         # MH⁻¹h has an error of eps/λ, from the part of h in the null space of M.
         self.faint = root < torch.finfo(root.dtype).eps ** 0.25
 
     def fit(self, f: Tensor) -> Tensor:
         """H⁺Mᴴf, the damped least-squares solution."""
-        return self._least_squares(self.K, self._padded(f))
+        return self._least_squares(self.M, f, [root * root for root in self._roots])
 
-    def invert(self, h: Tensor, image: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+    def invert(
+        self, h: Tensor, image: Tensor | None = None, care: Care = Care.FULL
+    ) -> tuple[Tensor, Tensor | None]:
         """p = H⁺h, and h − Hp unless that is negligible. `image` is Mp, if known for λ = 0.
 
         p = K⁺f for any f with Kᴴf = h. (0, h/√λ) is one, but a faint λ needs the shortest, Kp.
+        Give `Care.ROUNDED` if h lies in M's row space: its rounding must not be divided by λ.
         """
         faint, leftover = self.faint, None
         if image is None or only(faint, self._root).any():
-            f = self._least_squares(self.K.H, only(faint, h))
+            f = self._least_squares(self.K.H, only(faint, h), care=care)
         else:
             f = self._padded(only(faint, image))
         if faint.any():
@@ -61,13 +67,15 @@ class Damped:
             leftover = only(matters, rest) if matters.any() else None
         if not faint.all():
             f[:, self.M.shape[0] :] += only(~faint, ratio(h, self._root))
-        return self._least_squares(self.K, f), leftover
+        return self._least_squares(self.K, f, care=care), leftover
 
     def _padded(self, f: Tensor) -> Tensor:
         return torch.cat([f, f.new_zeros((len(f), self.K.shape[0] - f.shape[1]))], dim=1)
 
-    def _least_squares(self, K: RowMap, f: Tensor) -> Tensor:
-        """K⁺f. A row of zeros stays one, whatever K does to it."""
+    def _least_squares(
+        self, K: RowMap, f: Tensor, multipliers: Sequence[float] = (), care: Care = Care.FULL
+    ) -> Tensor:
+        """K⁺f, or its damped form. A row of zeros stays one, whatever K does to it."""
         sizes, n = norms(f), K.shape[1]
         live = (sizes != 0)[:, 0].tolist()
         if not any(live):
@@ -76,21 +84,25 @@ class Damped:
         if 2 * K.cost >= min(K.shape) * n and options.get("max_vectors") != 0:
             options.setdefault("reorthogonalize", True)  # an `Operator` cannot state its cost
         A, f = K.operator(), ratio(f, sizes)
+        goals = [Multiplier(multiplier) for multiplier in multipliers or [0.0] * len(f)]
+        known: dict[str, Any] = {"care": care, "least": 0.0 if multipliers else min(self._roots)}
         if len(f) == 1:
-            results = Session(A, f, cast(Options, options), keep=False).run([Radius(inf)])
+            results = Session(A, f, cast(Options, options), keep=False, **known).run(goals)
             x = results[0].x
         else:
-            solved = run_batch(A, f, inf, cast(Options, options))
+            solved = run_batch(A, f, lambda size: goals, cast(Options, options), **known)
             x, results = solved.x, list(solved)
-        _report(result for result, wanted in zip(results, live, strict=True) if wanted)
+        _report([result for result, wanted in zip(results, live, strict=True) if wanted])
         return x * sizes  # type: ignore[no-any-return]
 
 
-def _report(results: Iterable[Result]) -> None:
-    """Raise if a solution is worthless, and warn if one is unfinished."""
-    statuses = {result.status for result in results} - {Status.CONVERGED, Status.PRECISION_LIMIT}
+def _report(results: Sequence[Result]) -> None:
+    """Raise if a solution is worthless, and warn if one is unfinished or in doubt."""
+    ends = {r.status: r.message for r in results if not r.success}
     for status in (Status.NOT_FINITE, Status.BAD_ADJOINT):
-        if status in statuses:
-            raise RuntimeError(f"A solve for the gradient of x failed. {status.value}")
-    for status in statuses:
-        warn(f"The gradient of x is inaccurate: a solve for it had no success. {status.value}")
+        if status in ends:
+            raise RuntimeError(f"A solve for the gradient of x failed. {ends[status]}")
+    for status in ends.keys() - {Status.PRECISION_LIMIT}:
+        warn(f"The gradient of x is inaccurate: a solve for it had no success. {ends[status]}")
+    if doubt := next((r.message for r in results if r._doubtful), None):
+        warn(f"The gradient of x may be inaccurate. A solve for it says: {doubt}", AccuracyWarning)

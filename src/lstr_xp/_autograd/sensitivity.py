@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._result import Result
 from .._status import Status
+from .._subproblem.assurance import Care
 from .._subproblem.goals import Goal, Multiplier, Noise
 from .krylov import Damped
 from .products import RowMap
@@ -140,11 +141,11 @@ class Sensitivity:
         """The gradient for the radius or multiplier, and ν. Both follow from dz/dλ = −H⁻¹z."""
         zero = torch.zeros_like(z_norm)
         if self._kind is Multiplier:
-            slope = dots(g, self._H.invert(unit)[0]) if value_wanted else zero
+            slope = dots(g, self._H.invert(unit, care=Care.ROUNDED)[0]) if value_wanted else zero
             return -slope * (z_norm / self._a) / self._a, zero
         if not self._active.any():
             return zero, zero
-        q = self._H.invert(only(self._active, unit))[0]
+        q = self._H.invert(only(self._active, unit), care=Care.ROUNDED)[0]
         nu = only(self._active, ratio(dots(g, q), dots(unit, q)))
         return nu, nu
 

@@ -89,8 +89,6 @@ class Basis:
         """
         coefficients, compression = unit_rows(point), self.compression
         if compression:
-            if len(point.y) < compression.k:
-                return None
             coefficients = np.array([compression.coordinates(row) for row in coefficients])
             kept = coefficients[0] * np.linalg.norm(point.y)
             lost = compression.loss(point.y, kept, point.multiplier)
@@ -145,7 +143,9 @@ class Basis:
             tolerance = min(rules.tolerance, 1e-2 * searches[0].noise)
             self.compression = Compression(matrix, width, rules.eps, tolerance)
         try:
-            kept = self.compression.compress([search.goal for search in searches])
+            kept = self.compression.compress(
+                [search.goal for search in searches], searches[0].fallback()
+            )
             self.process.v = self.rows.compress(kept)
         except Exception as error:
             if not isinstance(error, np.linalg.LinAlgError):

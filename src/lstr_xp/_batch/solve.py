@@ -1,5 +1,6 @@
 """`solve_batch`."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import nan
 from typing import Any, Unpack
@@ -11,9 +12,9 @@ from .._iteration.lstr import Lstr
 from .._iteration.settings import Outcome
 from .._options import Options
 from .._progress import Bar
-from .._result import make_result, warn
+from .._result import AccuracyWarning, make_result, warn
 from .._status import Status
-from .._subproblem.goals import Radius
+from .._subproblem.goals import Goal, Radius
 from .driver import Lockstep
 from .problem import BatchProblem
 from .result import BatchResult
@@ -41,31 +42,40 @@ def solve_batch(A: Any, b: Any, radius: Any, **options: Unpack[Options]) -> Batc
     -------
     BatchResult
         Items converge and fail independently: one whose b is not finite gets
-        `Status.NOT_FINITE`. There is one `ConvergenceWarning` if any item has no success. In
+        `Status.NOT_FINITE`. There is one `ConvergenceWarning` if any item has no success, and
+        one `AccuracyWarning` if any is in doubt. In
         PyTorch, `x` carries gradients as that of `solve` does.
     """
     tape = tape_for(A, b, options)
-    result = run_batch(tape.A, b, radius, options)
+    result = run_batch(tape.A, b, lambda size: [*map(Radius, _radii(radius, size))], options)
     result = replace(result, x=tape.attach_batch(result.x, result._items, radius))
     if failed := [i for i, success in enumerate(result.success) if not success]:
         first = f"Item {failed[0]}: {result.message[failed[0]]}"
         warn(f"No success for {len(failed)} of {len(result)} items. {first}")
+    if doubtful := [i for i, item in enumerate(result._items) if item._doubtful]:
+        first = f"Item {doubtful[0]}: {result.message[doubtful[0]]}"
+        warn(f"x is in doubt for {len(doubtful)} of {len(result)} items. {first}", AccuracyWarning)
     return result
 
 
-def run_batch(A: Any, b: Any, radius: Any, options: Options) -> BatchResult:
-    """`solve_batch` without its warning and its gradient."""
+def run_batch(
+    A: Any, b: Any, goals: Callable[[int], Sequence[Goal]], options: Options, **private: Any
+) -> BatchResult:
+    """`solve_batch` without warnings or gradients, given the `goals` for a batch of some size.
+
+    `private` is as for `Session`.
+    """
     given = _options.checked(options)
     problem = BatchProblem(A, b, given)
     size, vectors, backend = problem.size, problem.vectors, problem.backend
     settings, plan = _options.configure(given, problem.shape, problem.cost, vectors.precision, size)
-    settings.test_adjoint = problem.matrix_free
+    settings.test_adjoint, settings.stretch = problem.matrix_free, problem.region.stretch
     plan = plan.over_reals() if problem.over_reals else plan
     items = [
         Lstr(vectors, problem.shape[1], unit, plan).solve(
-            [Radius(delta)], replace(settings, item=i)
+            [goal], replace(settings, item=i, **private)
         )
-        for i, (unit, delta) in enumerate(zip(problem.units, _radii(radius, size), strict=True))
+        for i, (unit, goal) in enumerate(zip(problem.units, goals(size), strict=True))
     ]
     bar = Bar()
 
@@ -79,6 +89,8 @@ def run_batch(A: Any, b: Any, radius: Any, options: Options) -> BatchResult:
         finally:
             bar.close(finished=False)
         rows = [problem.region.restore(o.x, o.radius, i) for i, o in enumerate(outcomes)]
+        for i, (outcome, row) in enumerate(zip(outcomes, rows, strict=True)):
+            problem.region.restore_errors(outcome, row, i)
         x = backend.deliver(backend.reshape(backend.xp.stack(rows), problem.x_shape))
     refused = Outcome(status=Status.NOT_FINITE, residual_norm=nan, gradient_norm=nan)
     for outcome in outcomes:

@@ -50,7 +50,8 @@ class Auditor:
         goal, status = search.goal, _true_status(answer)
         missed = answer.misses_noise and status is Status.INACCURATE and answer.on_boundary
         if missed and converged and answer.retries < AIMS and isinstance(goal, Noise):
-            if 0 < (aim := goal.noise * search.noise / (answer.residual or inf)) < 1:
+            aim = goal.noise * search.noise / (answer.residual or inf)
+            if 0 < aim < 1:
                 answer.forget()
                 answer.free = True
                 return search.aim_at(aim)
@@ -58,7 +59,7 @@ class Auditor:
         return assess(answer, unmeasured or 0.0)
 
     def _proof_for(self, answer: Answer) -> float | None:
-        """The gradient of a longer x, from more vectors, that is well inside this answer's bound."""
+        """The gradient of a longer x from more vectors, if well inside this answer's bound."""
         if answer.status is not Status.CONVERGED or answer.regenerated or answer.search.noise < inf:
             return None
         size, bound = len(answer.point.y), 4 * _allowance(answer)

@@ -4,16 +4,15 @@ Rounding is relative to each column. So a unit vector z is a null vector only if
 eps‖Dz‖, with the column norms in D. In an unscaled table that can be far below eps‖A‖.
 """
 
-from math import inf, sqrt
+from math import sqrt
 
 import numpy as np
 
 from .._backends.vectors import Vectors
-from .._basis.basis import Basis
+from .._basis.basis import Basis, unit_rows
 from .._operators.probes import Prober
 from .._operators.requests import Steps, read
 from .._subproblem.assurance import GRADED, Assurance, Space
-from .._subproblem.compression import Loss
 from .._subproblem.search import Point
 from .._typing import Array
 
@@ -37,6 +36,6 @@ class Grading:
             return False
         # The step that met the null vector lies almost along it.
         step = Point(np.array(assurance.scout.projection.last_direction()), 0.0, False)
-        (z,) = basis.express(step, Loss(inf, inf)) or ()
+        (z,) = basis.rows.combine(unit_rows(step))
         (square,) = yield from read(self._vectors, self._vectors.square(z * self._columns))
         return assurance.revises(sqrt(square))

@@ -12,7 +12,7 @@ from .._operators.golub_kahan import GolubKahan
 from .._operators.probes import Prober
 from .._operators.requests import Steps
 from .._status import Status
-from .._subproblem.assurance import Space
+from .._subproblem.assurance import Care, Space
 from .._subproblem.bidiagonal import Bidiagonal
 from .._subproblem.goals import Goal, Units
 from .._subproblem.search import Rules, Search
@@ -117,12 +117,12 @@ class Lstr:
                 # βₖ₊₁uₖ₊₁ = Avₖ − αₖuₖ and αₖ₊₁vₖ₊₁ = Aᴴuₖ₊₁ − βₖ₊₁vₖ
                 out = basis.next_slot(matrix, searches)
                 against = basis.rows.orthogonalize if k + 1 < basis.orthogonal else None
-                outcome.steps += 1
-                outcome.products += 2
                 if k or not self._settings.test_adjoint:
                     beta, alpha = yield from process.step(out, against)
+                    outcome.products += 2
                 else:
                     beta, alpha = yield from self._tested_step(out, against, outcome)
+                outcome.steps += 1
                 if not matrix.append(beta / a, alpha / a):
                     self._fault = Status.NOT_FINITE
                     return self._fault
@@ -141,6 +141,7 @@ class Lstr:
         """The first step, which also tests the caller's adjoint: u₁ᴴAv₁ must be α₁."""
         first, inspection = self._units.a, self._inspection
         beta, alpha, overlap = yield from self._basis.process.checked_step(out, against)
+        outcome.products += 2
         if inspection.refuses(abs(overlap - first) / hypot(first, beta), self._settings):
             self._fault, prober = Status.BAD_ADJOINT, self._prober(overlap)
             yield from inspection.find_factor(prober, first / overlap if overlap else inf)
@@ -216,14 +217,15 @@ class Lstr:
     def _start(self, outcome: Outcome) -> Steps[None]:
         process = GolubKahan(self._vectors)
         self._basis = Basis(self._vectors, self._n, self._plan, process)
-        yield from process.start(self._basis.first_slot(), self._settings.assure)
+        yield from process.start(self._basis.first_slot(), self._settings.care is Care.FULL)
         finite = isfinite(process.nu) and isfinite(process.alpha)
         self._fault = None if finite else Status.NOT_FINITE
         self._matrix = Bidiagonal(process.alpha)
         self._basis.keep(0)
-        self._space = Space(self._basis.rows.capacity - 1, self._basis.orthogonal, process.spread)
-        self._grading = Grading(self._vectors, self._space, self._settings.rows)
         self._units = Units(process.mu / self._unit, (process.alpha or 1.0) if finite else 1.0)
+        least = self._settings.least / self._units.a
+        self._space = Space(least, self._basis.orthogonal, process.spread)
+        self._grading = Grading(self._vectors, self._space, self._settings.rows)
         self._auditor = Auditor(self._vectors, self._n, process.mu)
         outcome.products += 1
         if self._settings.test_adjoint and process.mu and not process.alpha:
@@ -245,11 +247,11 @@ class Lstr:
         s, (b, a), vectors = self._settings, self._units, self._vectors
         tolerance = max(s.rtol, s.atol / a / b) if b else s.rtol
         # The manual rounds the default up to two digits.
-        assure = s.assure and tolerance <= 1.01 * default_rtol(vectors.precision)
+        care = s.care if tolerance <= 1.01 * default_rtol(vectors.precision) else Care.NONE
         coarse = self._inspection.precision if s.adapt else 0.0
         newton = None if s.max_newton is None else max(s.max_newton, 1)
         return Rules(
             coarse or vectors.eps, max(tolerance, coarse), s.min_iter, s.max_iter,
             s.max_boundary_iter, newton, s.steihaug_toint, s.fraction_opt, s.shorten, s.eager,
-            s.patient, assure, s.stretch, self._space,
+            care, s.stretch, self._space,
         )  # fmt: skip

@@ -72,11 +72,9 @@ def _remedy(answer: Answer, inspection: Inspection) -> str:
     quality, search = inspection.quality, answer.search
     if quality and not quality.rounding <= COARSEST and not quality.scatter > COARSEST:
         return "The products are not linear: check them for an offset, a clip or a threshold."
-    if answer.regenerated and answer.outcome.status is Status.INACCURATE:
-        if not quality or quality.scatter or not (inspection.precision or inspection.mismatch):
-            return (
-                "A second pass needs products that repeat exactly: raise max_vectors to avoid it."
-            )
+    steady = quality and not quality.scatter and (inspection.precision or inspection.mismatch)
+    if answer.regenerated and answer.outcome.status is Status.INACCURATE and not steady:
+        return "A second pass needs products that repeat exactly: raise max_vectors to avoid it."
     if search.noise < inf and answer.misses_noise:
         if inspection.mismatch:
             return "The residual misses noise_norm. Correct rmatvec, or use tikhonov."

@@ -6,6 +6,7 @@ from math import inf
 
 from .._backends.vectors import Precision
 from .._status import Status
+from .._subproblem.assurance import Care
 from .._typing import Array
 from .history import History, Iteration
 
@@ -27,8 +28,8 @@ class Settings:
     steihaug_toint: bool = False
     fraction_opt: float = 1.0
     callback: Callable[[Iteration], object] | None = None  # a true return value stops the solve
-    assure: bool = False  # a tolerance that is the default or tighter also asks for the right x
-    patient: bool = False  # in its place, a lighter rule
+    care: Care = Care.NONE  # unless the tolerance is looser than the default
+    least: float = 0.0  # a lower bound on A's singular values
     adapt: bool = False  # no tolerance was given, so it may follow the precision of the products
     test_adjoint: bool = False  # the caller wrote the products
     check_adjoint: bool = True  # a large mismatch ends the solve

@@ -71,7 +71,7 @@ class Prober:
         counts. A column that is only rounding error counts as zero.
         """
         vectors, xp, envelope = self._vectors, self._vectors.xp, None
-        for _ in range(3 + self._n.bit_length() // 5):
+        for _ in range(3 + int(self._n).bit_length() // 5):
             u = self._unit_vector(m)
             sizes = yield from self._column_sizes(u, 1.0)
             envelope = sizes if envelope is None else xp.maximum(envelope, sizes)

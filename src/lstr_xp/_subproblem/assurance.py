@@ -5,6 +5,7 @@ things do: λ > 0, which bounds the error by ‖g‖/λ, and the rounding floor.
 """
 
 from dataclasses import dataclass
+from enum import Enum, auto
 from math import inf, sqrt
 
 from .bidiagonal import Bidiagonal, Projection
@@ -19,11 +20,20 @@ GRADED = 1e-2  # a smaller ratio of two columns' norms can hide a σ below the f
 COLLINEAR = 1e-5  # by how much an uncentred table's least σ may lie below its least column
 
 
+class Care(Enum):
+    """What a search does once its gradient test is met."""
+
+    NONE = auto()  # it stops
+    PATIENT = auto()  # it goes on for a while if B shows that x is in doubt; see `Patience`
+    ROUNDED = auto()  # it goes on to the floor only, since b is itself a rounded solution
+    FULL = auto()  # it goes on until x can be vouched for
+
+
 @dataclass(slots=True)
 class Space:
     """What is known of A and of the Krylov basis, beside B."""
 
-    held: int = 0  # the iterates up to this k need no second pass
+    least: float = 0.0  # a lower bound on A's singular values that the caller knows
     orthogonal: int = 0  # vectors
     spread: float = 1.0  # the least column's norm (or a typical row's) over the largest, if not 0
     probed: bool = False  # until then, `spread` is that of the entries of Aᴴb
@@ -42,9 +52,12 @@ class Space:
 class Assurance:
     """Decides when a search may stop, and at which iterate."""
 
-    def __init__(self, matrix: Bidiagonal, space: Space, eps: float, stretch: float) -> None:
+    def __init__(
+        self, matrix: Bidiagonal, space: Space, eps: float, care: Care, stretch: float
+    ) -> None:
         """The caller's variable may magnify a relative error by `stretch`."""
         self._space, self._eps, self._aim = space, eps, AIM / stretch
+        self._shallow = care is Care.ROUNDED
         self.scout = Scout(matrix, eps)
         self.null = False  # the scout has met a singular value that stands for zero
         self._confirmed = False  # and it is no larger than the rounding of its own columns
@@ -73,14 +86,19 @@ class Assurance:
             self._first, self._last = self._first or p.k, p.k
         if not self._first:
             return False
+        if self._shallow and (self.below_floor or p.gradient <= self._eps / 4):
+            self._cleared = True
+            return True
         if p.k == self._space.rank and not self.null:
             self._last, self._cleared, self._complete = p.k, True, True
             return True
         if p.k >= max(GROWTH * self._first, self._first + EXTRA):
             return True
-        if self.below_floor:
+        bounded = met and unseen_error(p, self._space.least) <= self._aim
+        if self.below_floor and not (bounded and self.scout.best == p.k):
             return self.null or self._has_seen_enough(p)
-        return met and unseen_error(p, 0.0) <= self._aim
+        self._cleared = bounded and self.below_floor
+        return bounded
 
     def give_up(self) -> int:
         """Vouch for nothing. Returns the first k that met the gradient test, once."""
@@ -108,7 +126,7 @@ class Assurance:
 
     def unseen(self, p: Projection, least: float) -> float:
         """The error that may remain at p. `least` is a lower bound on A's singular values."""
-        spread = self._space.spread
+        spread, least = self._space.spread, max(least, self._space.least)
         if self._cleared or (self.below_floor and not self._space.graded):
             return 0.0
         if not self.below_floor:
@@ -130,8 +148,6 @@ class Assurance:
                 return True
         if space.graded:
             return False
-        if p.k >= space.held:
-            return True
         if falling:  # a well-conditioned problem gets twice the iterations
             return p.k > 2 * self._first and scout.inverse * p.matrix.norm**2 <= 1e4 * p.k
         # Whatever is being found, rounding could change it by as much as all of x.

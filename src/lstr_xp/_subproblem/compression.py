@@ -6,7 +6,7 @@ rank. The window W = VₖC keeps an orthonormal basis C of them, and at the end 
 """
 
 from collections.abc import Sequence
-from math import inf, sqrt
+from math import hypot, inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -75,11 +75,14 @@ class Compression:
         self._model = np.ones((1, 1))  # its last row is still that of B: the next α joins it
         self._stages: list[tuple[HostArray, int]] = []  # (rotation, the rank before it)
 
-    def compress(self, goals: Sequence[Goal]) -> HostArray:
-        """Take in the new columns; return the kept rows as combinations of the window's rows."""
+    def compress(self, goals: Sequence[Goal], pinned: HostArray | None = None) -> HostArray:
+        """Take in the new columns; return the kept rows as combinations of the window's rows.
+
+        `pinned` is an earlier y that the window must go on to hold.
+        """
         first = len(self._stages)
         while self.k < self.matrix.k:
-            self._stage(min(self.matrix.k, self.k + self.width - self.rank), goals)
+            self._stage(min(self.matrix.k, self.k + self.width - self.rank), goals, pinned)
         return self._expand(np.eye(self.rank), first)
 
     def covers(self, goal: Goal) -> bool:
@@ -94,7 +97,7 @@ class Compression:
 
     def coordinates(self, y: HostArray) -> HostArray:
         """Cᵀy, followed by the entries of y that came after the last compression."""
-        kept, start = y[:0], 0
+        y, kept, start = self._padded(y, self.k), y[:0], 0
         for rotation, before in self._stages:
             stop = start + rotation.shape[1] - before
             kept, start = rotation @ np.concatenate([kept, y[start:stop]]), stop
@@ -102,7 +105,9 @@ class Compression:
 
     def loss(self, y: HostArray, coordinates: HostArray, multiplier: float) -> Loss:
         """What the window loses of y: with e = CCᵀy − y, the norms of (BᵀB + λI)e and of Be."""
-        lost = self._expand(coordinates[None, : self.rank], 0)[0] - y[: self.k]
+        lost = (
+            self._expand(coordinates[None, : self.rank], 0)[0] - self._padded(y, self.k)[: self.k]
+        )
         alpha = np.array(self.matrix.alpha[: self.k + 1])
         beta = np.array(self.matrix.beta[: self.k])
         image = np.append(alpha[:-1] * lost, 0.0)
@@ -110,6 +115,10 @@ class Compression:
         change = alpha * image
         change[:-1] += beta * image[1:] + multiplier * lost
         return Loss(float(np.linalg.norm(change)), float(np.linalg.norm(image)))
+
+    @staticmethod
+    def _padded(y: HostArray, k: int) -> HostArray:
+        return y if len(y) >= k else np.pad(y, (0, k - len(y)))
 
     def _expand(self, rows: HostArray, first: int) -> HostArray:
         """Undo the stages from `first` on, for each row of coordinates."""
@@ -120,10 +129,14 @@ class Compression:
             rows = rows[:, :before]
         return np.concatenate([rows, *reversed(parts)], axis=1)
 
-    def _stage(self, k: int, goals: Sequence[Goal]) -> None:
+    def _stage(self, k: int, goals: Sequence[Goal], pinned: HostArray | None) -> None:
         model = self._extended(k)
         spectrum = _Spectrum(model, self.matrix.columns[k - 1][2])
-        rotation = self._leading(spectrum, self._samples(spectrum, goals)) @ spectrum.right
+        kept = np.empty((0, model.shape[1] - 1))
+        if pinned is not None:
+            kept = self.coordinates(self._padded(pinned / hypot(*pinned), k)[:k])[None, :]
+        lam = self._samples(spectrum, goals)
+        rotation = self._leading(spectrum, lam, kept @ spectrum.right.T) @ spectrum.right
         model = np.column_stack([model[:, :-1] @ rotation.T, model[:, -1]])
         self._model = np.vstack([np.linalg.qr(model[:-1], mode="r"), model[-1]])
         self._stages.append((rotation, self.rank))
@@ -159,13 +172,13 @@ class Compression:
         self._bracket, self._covered = (low, high), (float(lam[0]), float(lam[-1]))
         return lam
 
-    def _leading(self, spectrum: _Spectrum, lam: HostArray) -> HostArray:
-        """An orthonormal basis of the two sampled families, in singular-vector coordinates."""
+    def _leading(self, spectrum: _Spectrum, lam: HostArray, kept: HostArray) -> HostArray:
+        """An orthonormal basis of the two sampled families and `kept`, in singular vectors."""
         y, tail, (y_norm, _, gradient) = spectrum.sample(lam)
         # All later iterations together move y by at most ‖g‖/λ, which weights the second family.
         weight = gradient / np.maximum(lam * y_norm, gradient + EPS * EPS)
         weight[lam == 0] = 1.0
-        families = np.vstack([y / y_norm[:, None], tail * (weight / _norms(tail))[:, None]])
+        families = np.vstack([y / y_norm[:, None], tail * (weight / _norms(tail))[:, None], kept])
         _, values, vectors = np.linalg.svd(families, full_matrices=False)
         # A relative error δ in y changes the gradient by at most δ‖A‖²‖y‖.
         harmless = 1e-3 * self._tolerance / (self.matrix.norm**2 * y_norm.max())

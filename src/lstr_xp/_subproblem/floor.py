@@ -85,4 +85,4 @@ class Scout:
 
     def _is_null(self, null: float) -> bool:
         least = null * self.projection.matrix.norm
-        return 0 < self.best and not self.inverse * least * least < 1
+        return self.best > 0 and not self.inverse * least * least < 1

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._status import Status
 from .._typing import HostArray
-from .assurance import Assurance, Patience, Space
+from .assurance import Assurance, Care, Patience, Space
 from .bidiagonal import Bidiagonal, Projection
 from .floor import NEAR, Rebound, on_floor
 from .goals import Goal, Noise, Radius
@@ -37,8 +37,7 @@ class Rules:
     fraction: float = 1.0
     shorten: bool = False  # converge first, then cut the answer back to `fraction`
     eager: bool = False  # find the exact λ at every iteration
-    patient: bool = False  # go on for a while if B shows that x is in doubt
-    assure: bool = False  # go on until x can be vouched for
+    care: Care = Care.NONE
     stretch: float = 1.0  # by which the caller's variable may magnify a relative error
     space: Space = field(default_factory=Space)
 
@@ -75,10 +74,10 @@ class Search:
         self._correction = 0.0
         self._due, self._milestone = 0, 0.0
         self._tightened = self._halted = False  # halted at the Steihaug-Toint point
-        self._patience = Patience(rules.max_iter) if rules.patient else None
-        self.assurance = (
-            Assurance(matrix, rules.space, rules.eps, rules.stretch) if rules.assure else None
-        )
+        self._patience = Patience(rules.max_iter) if rules.care is Care.PATIENT else None
+        self.assurance = None
+        if rules.care in (Care.ROUNDED, Care.FULL):
+            self.assurance = Assurance(matrix, rules.space, rules.eps, rules.care, rules.stretch)
         self.assuring = self.assurance  # until it has chosen an iterate
         self._rebound, self._turned = Rebound(rules.eps), False
         self._near = NEAR * rules.eps
@@ -116,6 +115,13 @@ class Search:
         if limit is not None and self.crossing and k - self.crossing >= limit:
             return Status.MAX_BOUNDARY_ITER
         return None
+
+    def fallback(self) -> HostArray | None:
+        """The coefficients of an earlier iterate inside the region that may yet be the answer."""
+        k = self.assuring.chosen if self.assuring else 0
+        if not k or 0 < self.crossing <= k:
+            return None
+        return np.array(Projection(self.projection.matrix, self.goal.least, k).solution())
 
     def residual(self) -> float:
         """‖r‖ by the recurrences."""

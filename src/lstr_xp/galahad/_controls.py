@@ -11,6 +11,7 @@ from .._backends.vectors import Precision
 from .._basis.plan import Plan
 from .._iteration.settings import Settings, default_rtol
 from .._result import warn
+from .._subproblem.assurance import Care
 
 STOP_RELATIVE = 2.0**-26  # √eps in double precision
 STREAMS = ("error", "out")
@@ -64,7 +65,7 @@ class Controls(NamedTuple):
         return Settings(
             rtol=default_rtol(precision) if default else max(self.stop_relative, 0.0),
             atol=max(self.stop_absolute, 0.0),
-            patient=default and self.stop_absolute <= 0,
+            care=Care.PATIENT if default and self.stop_absolute <= 0 else Care.NONE,
             min_iter=least,
             max_iter=self.itmax if self.itmax >= 0 else least + _options.default_max_iter(shape),
             max_boundary_iter=self.itmax_on_boundary if self.itmax_on_boundary >= 0 else None,

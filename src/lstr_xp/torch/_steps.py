@@ -10,6 +10,7 @@ from .._operators.operator import Operator
 from .._options import Options
 from .._solver import Session
 from .._status import Status
+from .._subproblem.assurance import Care
 from .._subproblem.goals import Multiplier, Radius
 from ._ending import Ending
 from ._point import Point, norm
@@ -79,4 +80,4 @@ class Steps:
             reorthogonalize=True,
             time_limit=max(self._deadline - monotonic(), 0.0),
         )
-        return Session(self._J, residual / -point.norm, options, keep)
+        return Session(self._J, residual / -point.norm, options, keep, care=Care.NONE, rows=0)
