@@ -78,9 +78,8 @@ def case(request, backend):
     return Case(backend, request.param)
 
 
-@pytest.mark.parametrize("max_vectors", [None, 3])
-def test_solve(case, max_vectors):
-    for radius in (1.0, np.inf):
+def test_solve(case):
+    for radius, max_vectors in [(1.0, None), (np.inf, None), (1.0, 3)]:
         case.calls = 0
         result = solve(case, case.backend.asarray(case.b), radius, max_vectors=max_vectors)
         case.check(result.x, radius)

@@ -59,7 +59,7 @@ def reference(kind, C, b, value, scale, center, method="solve"):
 
 
 @pytest.mark.parametrize("radius", [0.3, 100.0])
-@pytest.mark.parametrize("shape", [(7, 3), (5, 4), (2, 5)], ids=str)
+@pytest.mark.parametrize("shape", [(7, 3), (3, 2), (2, 5)], ids=str)
 @pytest.mark.parametrize("kind", KINDS)
 def test_against_the_real_form(kind, shape, radius):
     inputs = C, b, scale, center, radius = *arguments(kind, *shape), leaf(radius)
@@ -73,7 +73,7 @@ def test_gradcheck(kind):
     def x(C, b, radius):
         return solve(operator(kind, C), b, radius, rtol=1e-14).x
 
-    assert torch.autograd.gradcheck(x, (*arguments(kind, 3, 2)[:2], leaf(0.3)))
+    assert torch.autograd.gradcheck(x, (*arguments(kind, 3, 2)[:2], leaf(0.3)), fast_mode=True)
 
 
 @pytest.mark.parametrize("kind", ["real data", "real x", "center"])

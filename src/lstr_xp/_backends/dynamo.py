@@ -27,6 +27,8 @@ def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
         result: T = disabled(*args, **kwargs)
         return result
 
+    # The mark that `disable` leaves. Without it, each caller's compilation searches the wrapper.
+    vars(call)["_torchdynamo_disable"] = True
     return call
 
 

@@ -23,7 +23,7 @@ class Products:
         self, A: Any, backend: Backend, first: Array, complex_x: bool, lead: tuple[int, ...] = ()
     ) -> None:
         """`complex_x` makes x complex even if A and b are real. `lead` is the batch's shape."""
-        self._backend, self._lead = backend, lead
+        self._backend = backend
         self.b_shape, self._b_dtype = tuple(first.shape), dtype_name(first.dtype)
         try:
             w = backend.accept("the result of rmatvec", backend.call(A.rmatvec, first))
@@ -44,7 +44,9 @@ class Products:
         if self._paired:
             self._matvec = OnReals(backend, self._matvec)
         self.dtype = both.complex_name if complex_x and not both.is_complex else self._x_dtype
-        self.first = self._flat(backend.cast(w, self.dtype))
+        self._flat_b = (*lead, prod(self.b_shape[len(lead) :]))
+        self._flat_x = (*lead, prod(self.x_shape[len(lead) :]))
+        self.first = backend.reshape(backend.cast(w, self.dtype), self._flat_x)
         # The vectors are complex, but A(iv) need not be iAv.
         self.over_reals = is_complex(self._x_dtype) and not isinstance(A, ComplexLinear)
         self._x_native = getattr(backend.xp, self._x_dtype)
@@ -85,9 +87,8 @@ class Products:
 
     def _forward(self, v: Array) -> Array:
         backend = self._backend
-        image = self._checked(
-            "matvec", self._matvec(backend.reshape(v, self.x_shape)), self.b_shape
-        )
+        image = self._matvec(backend.reshape(v, self.x_shape))
+        image = self._checked("matvec", image, self.b_shape, self._flat_b)
         if self._real_data and is_complex(image.dtype):
             self._real_data = False
         if image.dtype != self._data_native:
@@ -105,27 +106,25 @@ class Products:
 
     def _pulled_back(self, u: Array) -> Array:
         u = self._backend.reshape(u, self.b_shape)
-        w = self._checked("rmatvec", self._rmatvec(u), self.x_shape)
+        w = self._checked("rmatvec", self._rmatvec(u), self.x_shape, self._flat_x)
         if w.dtype == self._x_native:
             return w
         cause = "its first result made x {}; return a complex array every time, or never"
         return self._converted("rmatvec", w, self._x_dtype, cause)
 
-    def _checked(self, name: str, product: Any, shape: tuple[int, ...]) -> Array:
+    def _checked(
+        self, name: str, product: Any, shape: tuple[int, ...], flat: tuple[int, ...]
+    ) -> Array:
         product = self._backend.accept(f"the result of {name}", product)
         if product.shape != shape:
             like = "b" if name == "matvec" else "its first result"
             raise ValueError(
                 f"{name} returned shape {tuple(product.shape)}, but {like} has shape {shape}"
             )
-        return self._flat(product)
+        return self._backend.reshape(product, flat)
 
     def _converted(self, name: str, product: Array, dtype: str, cause: str) -> Array:
         found = self._backend.working_dtype(**{name: product.dtype})
         if is_complex(found) and not is_complex(dtype):
             raise TypeError(f"{name} returned {found}, but {cause.format(dtype)}")
         return self._backend.cast(product, dtype)
-
-    def _flat(self, array: Array) -> Array:
-        lead = self._lead
-        return self._backend.reshape(array, (*lead, prod(array.shape[len(lead) :])))
