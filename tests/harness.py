@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from lstr_xp import ConvergenceWarning, Operator, Status, solve
+from lstr_xp import AccuracyWarning, ConvergenceWarning, Operator, Status, solve
 
 from .oracle import Oracle, assert_promises, norm, random_problem, relative_error, widened
 
@@ -81,6 +81,7 @@ def ending(status):
 def any_ending():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", AccuracyWarning)
         yield
 
 

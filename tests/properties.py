@@ -16,24 +16,24 @@ from unittest import mock
 
 import numpy as np
 
-from lstr_xp import ConvergenceWarning, Operator, Solver, Status, solve, solve_batch
+from lstr_xp import (
+    AccuracyWarning,
+    ConvergenceWarning,
+    Operator,
+    Solver,
+    Status,
+    solve,
+    solve_batch,
+)
 
 from .backends import BACKENDS
 from .oracle import Oracle, assert_promises, norm, widened
+from .tables import gaussian, observations, pick, table
+from .truth import Judge
 from .tuning import always_tuned
 
 # A failure is honest, but on exact products only these have a cause that the case can give.
 LIMITS = {Status.MAX_ITER, Status.MAX_BOUNDARY_ITER, Status.PRECISION_LIMIT}
-
-
-def pick(rng, *choices):
-    return choices[rng.integers(len(choices))]
-
-
-def gaussian(rng, dtype, *shape):
-    return rng.standard_normal(shape) + (
-        1j * rng.standard_normal(shape) if dtype.kind == "c" else 0
-    )
 
 
 def matrix(rng, dtype):
@@ -88,8 +88,14 @@ class Case:
         self.backend = pick(rng, *backends)
         self.dtype = dtype = np.dtype(pick(rng, *self.backend.dtypes))
         self.eps = float(np.finfo(dtype).eps)
-        A, left = matrix(rng, dtype)
-        self.A, self.b = A.astype(dtype), right_hand_side(rng, A, left, dtype).astype(dtype)
+        if seed % 3:
+            A, left = matrix(rng, dtype)
+            b, rank = right_hand_side(rng, A, left, dtype), left.shape[1]
+        else:
+            A, rank = table(rng, dtype)
+            b = observations(rng, A, dtype)
+        self.A, self.b = A.astype(dtype), b.astype(dtype)
+        self.judge = Judge(self.A, self.b, rank) if find_spec("scipy") else None
         self.oracle, self.options = Oracle(self.A, self.b), options(rng, self.eps)
         # Powers of two, so that the solver's problem is exactly the oracle's.
         reach = pick(rng, 0, 8, np.finfo(dtype).maxexp // 3)
@@ -162,7 +168,7 @@ class Case:
             robust = self.oracle.tikhonov(10 * self.eps)
             assert self.oracle.residual(robust) >= noise * (1 - 1e-3) - slack
             return result.status
-        return self.check(result, np.inf)
+        return self.check(result, np.inf, ("noise", noise))
 
     def tikhonov(self, solver):
         multiplier = 10 ** self.rng.uniform(-9, 3)
@@ -170,22 +176,43 @@ class Case:
             multiplier /= 10
         result = solver.tikhonov(multiplier * self.a_unit**2)
         assert abs(result.multiplier / self.a_unit**2 - multiplier) <= 1e-14 * multiplier
-        return self.check(result, np.inf)
+        return self.check(result, np.inf, ("multiplier", multiplier))
+
+    def default_rtol(self):
+        return 1e-6 if self.eps > 1e-10 else self.eps**0.5
 
     def tolerance(self):
         rtol = self.options["rtol"]
-        rtol = (1e-6 if self.eps > 1e-10 else self.eps**0.5) if rtol is None else rtol
+        rtol = self.default_rtol() if rtol is None else rtol
         return rtol * norm(widened(self.A).conj().T @ self.b)
 
     def vector(self, result):
         return self.backend.result(result.x, self.dtype) * (1 / self.x_unit)
 
-    def check(self, result, radius):
+    def check_accuracy(self, result, x, goal):
+        """x and its `error_bound` against the truth; and a warning only where one is due."""
+        judge, options = self.judge, self.options
+        if result.error_bound < np.inf and x.any():
+            assert result.error_bound >= judge.least_error(x, goal)
+        rtol = options["rtol"]
+        if result.status is not Status.CONVERGED or (rtol or 0) > self.default_rtol():
+            return
+        warned, cut_short = "may be off" in result.message, "cut short" in result.message
+        if judge.is_wrong(x, goal):
+            assert warned
+            assert cut_short or self.eps > 1e-10 or judge.is_sensitive(goal)
+        elif judge.is_well_scaled(goal):
+            limited = result.iterations == options["max_iter"] or "max_boundary_iter" in options
+            assert not warned or (cut_short and limited)
+
+    def check(self, result, radius, goal=None):
         x, oracle, size = self.vector(result), self.oracle, norm(self.b)
         plain = mock.NonCallableMock(status=result.status)
         plain.multiplier = result.multiplier / self.a_unit / self.a_unit
         assert_promises(plain, x, self.A, self.b, radius, self.options["rtol"])
         assert result.success or result.status in LIMITS, result.status
+        if self.judge:
+            self.check_accuracy(result, x, goal or ("radius", radius))
         rounding = 20 * self.eps * (norm(x) + size)
         residual = oracle.residual(x)
         assert abs(result.x_norm / self.x_unit - norm(x)) <= 20 * self.eps * norm(x)
@@ -205,6 +232,7 @@ def run_case(seed, backends):
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", AccuracyWarning)
         if case.tuned:
             stack.enter_context(always_tuned())
         return case.run()

@@ -45,13 +45,13 @@ class Truth:
     """A double-precision SVD, refined with residuals in extended precision (Björck, 1967)."""
 
     def __init__(self, A, b, rank=None):
-        self._svd = Factored(widened(A), widened(b), rank)
+        self.svd = Factored(widened(A), widened(b), rank)
         wide = np.clongdouble if np.iscomplexobj(A) else np.longdouble
         self._A, self._b = A.astype(wide), b.astype(wide)
 
     def solve(self, kind, value):
         """x, and an estimate of its own relative error."""
-        svd, lam = self._svd, self._svd.multiplier(kind, value)
+        svd, lam = self.svd, self.svd.multiplier(kind, value)
         x, r = self._A[0] * 0, self._b * 0
         for _ in range(8):
             x, r, change = self._refined(x, r, lam)
@@ -67,8 +67,49 @@ class Truth:
 
     def _refined(self, x, r, lam):
         """One step on r + Ax = b and Aᴴr = λx."""
-        A, svd = self._A, self._svd
+        A, svd = self._A, self.svd
         f, g = self._b - r - A @ x, A.conj().T @ r - lam * x
         along = svd.right.conj().T @ g
         step = svd.right @ ((svd.values * (svd.left.conj().T @ f) + along) / (svd.values**2 + lam))
         return x + step, r + f - A @ step, norm(step)
+
+
+class Judge:
+    """The sixth promise for one problem. A goal is a pair (kind, value), as `Factored` takes."""
+
+    def __init__(self, A, b, rank):
+        self._A, self._b, self._rank = A, b, rank
+        self._eps, self._truth = float(np.finfo(A.dtype).eps), Truth(A, b, rank)
+
+    def least_error(self, x, goal):
+        """‖x − x*‖/‖x‖ for the matrix as it is stored, less the doubt in x*."""
+        full = self._rank == min(self._A.shape)
+        exact, own = (self._truth if full else Truth(self._A, self._b)).solve(*goal)
+        return (norm(x - exact) - 3 * own * norm(exact)) / norm(x) if own < 1e-4 else 0.0
+
+    def is_wrong(self, x, goal):
+        """Whether x is off by 1% where LAPACK is within 0.1%, and `lstsq` sees the full rank."""
+        exact, own = self._truth.solve(*goal)
+        size = max(norm(exact), self._eps**0.5 * norm(self._b) / self._truth.svd.values[0])
+        if own > 1e-4 or norm(x - exact) <= 1e-2 * size:
+            return False
+        if norm(Factored(self._A, self._b, self._rank).solve(*goal) - exact) > 1e-3 * size:
+            return False
+        columns = np.linalg.norm(widened(self._A), axis=0)
+        values = np.linalg.svd(self._A / np.where(columns, columns, 1), compute_uv=False)
+        return values[self._rank - 1] > max(*self._A.shape, 40) * self._eps * values[0]
+
+    def is_sensitive(self, goal, level=1e-3):
+        """Whether a change of eps‖A‖ in A may move x by this much, relatively."""
+        svd, x = self._truth.svd, self._truth.solve(*goal)[0]
+        least = svd.values[-1] ** 2 + svd.multiplier(*goal)
+        size, residual = svd.values[0], norm(self._A @ x - self._b)
+        error = size * (norm(x) / least**0.5 + residual / least)
+        return self._eps * error > level * max(norm(x), norm(self._b) / size)
+
+    def is_well_scaled(self, goal):
+        """Moderate in condition and even in its rows and columns, null vectors and zeros aside."""
+        values, sizes = self._truth.svd.values, np.abs(widened(self._A))
+        peaks = (part[part > 0] for part in (sizes.max(axis=0), sizes.max(axis=1)))
+        even = all(part.min() > 0.05 * part.max() for part in peaks)
+        return even and values[0] < 100 * values[-1] and not self.is_sensitive(goal, 5e-4)

@@ -92,7 +92,7 @@ def make_result(x: Array, outcome: Outcome) -> Result:
         x, outcome.status, outcome.on_boundary, outcome.multiplier, outcome.x_norm,
         outcome.residual_norm, outcome.gradient_norm, len(outcome.history), outcome.products,
         outcome.history, outcome.error_bound, f"{outcome.note} {doubt}".strip(),
-        outcome.status in SUCCESSES and (bool(doubt) or outcome.blown_up),
+        outcome.status in SUCCESSES and (bool(doubt) or outcome.alarming),
     )  # fmt: skip
 
 

@@ -32,8 +32,10 @@ def assess(answer: Answer, unmeasured: float) -> None:
         outcome.unseen = search.assurance.unseen(p, least)
         outcome.below_floor = search.assurance.below_floor
         outcome.rounding = seen_rounding_error(p, eps, p.k <= space.orthogonal)
+        if outcome.coarse:  # these errors were measured, and differ from entry to entry
+            outcome.rounding *= max(0.1, 1.5 / sqrt(outcome.x.shape[0] + 2))
     if search.crossing and search.noise < inf:
-        outcome.blown_up = is_blown_up(p, search.noise)
+        answer.blown_up = outcome.alarming = is_blown_up(p, search.noise)
 
 
 def _error_bound(answer: Answer, damped: float) -> float:

@@ -25,6 +25,7 @@ class Answer:
         self.search, self.units, self.outcome = search, units, outcome
         self.retries = 0
         self.misses_noise = False  # the measured ‖r‖ is not the noise norm
+        self.blown_up = False  # x is fitting noise
         self.free = False  # ‖x‖ is left as it comes, because the search aims by the measured ‖r‖
 
     def conclude(self, status: Status) -> None:

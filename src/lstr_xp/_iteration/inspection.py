@@ -8,6 +8,7 @@ from .._operators.requests import Steps
 from .settings import Settings
 
 NEAR_MATCH = 5e-3  # the largest mismatch of a pair that is solved without being asked to
+ROUGH_MATCH = 3e-2  # the same on a random vector, where a larger one gets a warning
 COARSEST = 2e-2  # products that are further from linear are not merely rounded
 SLACK = 32.0  # in units of eps: exact products may differ by this much
 
@@ -24,6 +25,9 @@ class Inspection:
     def refuses(self, mismatch: float, settings: Settings) -> bool:
         self.first = mismatch
         return settings.check_adjoint and mismatch > max(NEAR_MATCH, settings.rtol)
+
+    def alarms(self, settings: Settings) -> bool:
+        return settings.check_adjoint and self.mismatch > ROUGH_MATCH
 
     def suspects(self, mismatch: float) -> bool:
         """Whether a mismatch, relative to ‖A‖, is more than rounding and is yet to be explained."""

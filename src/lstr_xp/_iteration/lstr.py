@@ -83,10 +83,9 @@ class Lstr:
             for goal, outcome in zip(goals, outcomes, strict=True)
         ]
         for answer in answers:
-            search = answer.search
-            answer.outcome.history = History(
-                search.trace, search.radius, units, self._settings.item
-            )
+            search, outcome = answer.search, answer.outcome
+            outcome.single, outcome.coarse = self._vectors.is_single, rules.eps > self._vectors.eps
+            outcome.history = History(search.trace, search.radius, units, self._settings.item)
         while pending:
             yield from self._form(pending)
             # The hardest answer goes first: if its products agree, the others need none.
@@ -97,8 +96,8 @@ class Lstr:
             pending = [answer for answer in pending if answer.outcome.x is None]
         for answer in answers:
             outcome = answer.outcome
-            outcome.single, outcome.coarse = self._vectors.is_single, rules.eps > self._vectors.eps
-            outcome.note = findings(answer, inspection)
+            outcome.note = findings(answer, inspection, self._settings)
+            outcome.alarming |= inspection.alarms(self._settings)
             if inspection.mismatch or inspection.first > self._vectors.eps**0.5 or self._fault:
                 outcome.error_bound = inf
 
@@ -176,7 +175,8 @@ class Lstr:
         return status
 
     def _prober(self, size: float | None = None) -> Prober:
-        return Prober(self._vectors, self._n, size or self._matrix.norm * self._units.a)
+        process, size = self._basis.process, size or self._matrix.norm * self._units.a
+        return Prober(self._vectors, self._n, size, process.v if 0 < process.nu < inf else None)
 
     def _form(self, answers: Sequence[Answer]) -> Steps[None]:
         """Find each answer's coefficients and its vector, with one second pass at most."""

@@ -6,24 +6,28 @@ from .._status import Status
 from .._subproblem.errors import DOUBT
 from .answer import Answer
 from .inspection import COARSEST, Inspection
-from .settings import Outcome
+from .settings import Outcome, Settings
 
 
-def findings(answer: Answer, inspection: Inspection) -> str:
+def findings(answer: Answer, inspection: Inspection, settings: Settings) -> str:
     """The sentences that follow the status."""
     status, notes = answer.outcome.status, []
     if status is Status.BAD_ADJOINT:
         return _refusal(inspection)
     if inspection.precision:
         notes.append(f"The products have a limited precision of about {inspection.precision:.0e}.")
-        if status is Status.CONVERGED and answer.search.rules.eps == inspection.precision:
+        if status is Status.CONVERGED and answer.outcome.coarse:
             notes.append("The tolerance was raised to match it.")
     if inspection.mismatch:
         notes.append(
             f"rmatvec differs from the adjoint of matvec by {inspection.mismatch:.1e}, relatively, "
             "so the gradient is the one that this pair gives."
         )
-    if answer.outcome.blown_up:
+        if status is Status.MAX_ITER:
+            notes.append("Such a pair may never converge: then correct rmatvec.")
+        elif inspection.alarms(settings):
+            notes.append("x may be far off. Correct rmatvec, or accept it by check_adjoint=False.")
+    if answer.blown_up:
         notes.append(
             "x is large and would be far smaller at a slightly larger noise_norm, so it is "
             "probably fitting noise. Raise noise_norm by 10% or more."
@@ -57,6 +61,10 @@ def doubts(outcome: Outcome) -> str:
     return ""
 
 
+def _round_up(value: float) -> str:
+    return f"1e{ceil(log10(value))}"
+
+
 def _refusal(inspection: Inspection) -> str:
     measured = f"The relative mismatch is {inspection.first:.1e}."
     if factor := inspection.factor:
@@ -74,7 +82,12 @@ def _remedy(answer: Answer, inspection: Inspection) -> str:
         return "The products are not linear: check them for an offset, a clip or a threshold."
     steady = quality and not quality.scatter and (inspection.precision or inspection.mismatch)
     if answer.regenerated and answer.outcome.status is Status.INACCURATE and not steady:
-        return "A second pass needs products that repeat exactly: raise max_vectors to avoid it."
+        advice = (
+            "A second pass needs products that repeat exactly: raise max_vectors to 32 or more."
+        )
+        if quality and search.rules.tolerance < quality.scatter < COARSEST:
+            advice += f" Also pass rtol={_round_up(2 * quality.scatter)}."
+        return advice
     if search.noise < inf and answer.misses_noise:
         if inspection.mismatch:
             return "The residual misses noise_norm. Correct rmatvec, or use tikhonov."
@@ -82,4 +95,4 @@ def _remedy(answer: Answer, inspection: Inspection) -> str:
     if not 0 < (reached := max(2 * answer.gradient, search.rules.eps)) <= 0.1:
         return "Check that A does not change during the solve, and that rmatvec is its adjoint."
     wider = answer.outcome.single and answer.outcome.status is Status.PRECISION_LIMIT
-    return f"Pass rtol=1e{ceil(log10(reached))}{', or work in double precision' * wider}."
+    return f"Pass rtol={_round_up(reached)}{', or work in double precision' * wider}."

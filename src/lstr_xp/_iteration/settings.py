@@ -59,8 +59,8 @@ class Outcome:
     below_floor: bool = False  # more iterations would not reduce `unseen`
     single: bool = False  # a wider dtype exists
     coarse: bool = False  # the rounding is that of products of limited precision
-    blown_up: bool = False  # x is fitting noise
     note: str = ""  # what the message adds to the status
+    alarming: bool = False  # the note deserves a warning, even after a success
     radius: float = inf  # the bound on ‖x‖, if the goal had one
     products: int = 0
     steps: int = 0  # Golub-Kahan steps of the first pass that this goal added

@@ -25,8 +25,9 @@ class Quality(NamedTuple):
 class Prober:
     """Each probe is a sweep, and the same in every run."""
 
-    def __init__(self, vectors: Vectors, n: int, size: float) -> None:
-        """`size` is about ‖A‖."""
+    def __init__(self, vectors: Vectors, n: int, size: float, like: Array | None) -> None:
+        """`size` is about ‖A‖. A random v has the zeros of `like`, where A may not be defined."""
+        self._like = like
         self._vectors, self._n, self._gain = vectors, n, vectors.unit_for(size)
         self.products = 0
 
@@ -36,14 +37,14 @@ class Prober:
 
     def adjoint_factor(self) -> Steps[float]:
         """⟨AᴴAv, v⟩/‖Av‖², which is c if `rmatvec` is c Aᴴ. It is 1 if Av = 0."""
-        vectors, v = self._vectors, self._unit_vector(self._n)
+        vectors, v = self._vectors, self._supported()
         u, w, uu = yield from self._sweep(Sweep(v, None, 0.0, self._gain))
         uu, wv = yield from read(vectors, uu, vectors.dot(w, v))
         _, norm, unit = yield from rescued(vectors, u, uu)
         return wv * unit / norm * unit / norm * self._gain if norm else 1.0
 
     def quality(self) -> Steps[Quality]:
-        vectors, v = self._vectors, self._unit_vector(self._n)
+        vectors, v = self._vectors, self._supported()
         w, uu = (yield from self._sweep(Sweep(v, None, 0.0, self._gain)))[1:]
         first, gaps = vectors.scaled(w, self._gain), []
         uu, wv, ww = yield from read(vectors, uu, vectors.dot(first, v), vectors.square(first))
@@ -59,7 +60,7 @@ class Prober:
 
     def row_spread(self) -> Steps[float]:
         """About the typical row norm over the largest. A few light rows hide nothing."""
-        request = Sweep(self._unit_vector(self._n), None, 0.0, self._gain)
+        request = Sweep(self._supported(), None, 0.0, self._gain)
         image = (yield from self._sweep(request))[0]
         (ratio,) = yield from read(self._vectors, self._vectors.evenness(image))
         return float(ratio)
@@ -98,6 +99,10 @@ class Prober:
     def _sweep(self, request: Sweep) -> Steps[tuple[Array, Array, Array]]:
         self.products += 2
         return (yield request)  # type: ignore[no-any-return]
+
+    def _supported(self) -> Array:
+        v, like, xp = self._unit_vector(self._n), self._like, self._vectors.xp
+        return v if like is None else xp.where(like == 0, like, v)
 
     def _unit_vector(self, n: int) -> Array:
         return self._vectors.from_host(self._random.standard_normal(n) / sqrt(n))

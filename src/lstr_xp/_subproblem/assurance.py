@@ -16,6 +16,7 @@ AIM = DOUBT / 10  # for the error in x, which leaves room for rounding and for a
 GROWTH, EXTRA = 4, 200  # the budget: so many times the iterations, or so many more
 DEPTH = 2.0**-8  # below the floor. That is a worst case, and LAPACK's errors are this much smaller
 NULL, GRADED_NULL = 16.0, 4.0  # see `Space.null`
+COARSE = 1e-5  # an eps above this is that of rounded products, whose floor comes early
 GRADED = 1e-2  # a smaller ratio of two columns' norms can hide a σ below the floor
 COLLINEAR = 1e-5  # by how much an uncentred table's least σ may lie below its least column
 
@@ -62,8 +63,8 @@ class Assurance:
         self.null = False  # the scout has met a singular value that stands for zero
         self._confirmed = False  # and it is no larger than the rounding of its own columns
         self._first = self._last = 0  # the first and the last k that met the gradient test
+        self._firmness = 0.0  # see `_is_bounded`
         self._damped = False  # λ alone keeps null vectors out of x
-        self._complete = False  # the Krylov space is all of A's row space
         self._cleared = False  # nothing that matters can be left to find
 
     @property
@@ -74,12 +75,13 @@ class Assurance:
     @property
     def chosen(self) -> int:
         """The k of the best iterate that meets the gradient test; 0 if there is none."""
-        return self.scout.best if self.below_floor and not self._complete else self._last
+        return self.scout.best if self.below_floor else self._last
 
     def allows(self, p: Projection, met: bool, too_soon: bool) -> bool:
         """Whether to stop at p, which may have `met` the gradient test, or come `too_soon`."""
         self._damped = bool(p.multiplier) and rounding_error(p, self._eps, 1 / p.multiplier) <= AIM
-        self.null = not self._damped and self.scout.advance(p.k, self._eps * self._space.null)
+        space = self._space
+        self.null = not self._damped and self.scout.advance(p.k, self._eps * space.null, space.rank)
         if too_soon and not self.below_floor:
             return False
         if met or self.below_floor:
@@ -89,12 +91,12 @@ class Assurance:
         if self._shallow and (self.below_floor or p.gradient <= self._eps / 4):
             self._cleared = True
             return True
-        if p.k == self._space.rank and not self.null:
-            self._last, self._cleared, self._complete = p.k, True, True
+        if p.k == space.rank and not self.null:  # the Krylov space is all of A's row space
+            self._last, self._cleared = p.k, True
             return True
         if p.k >= max(GROWTH * self._first, self._first + EXTRA):
             return True
-        bounded = met and unseen_error(p, self._space.least) <= self._aim
+        bounded = met and self._is_bounded(p)
         if self.below_floor and not (bounded and self.scout.best == p.k):
             return self.null or self._has_seen_enough(p)
         self._cleared = bounded and self.below_floor
@@ -137,19 +139,40 @@ class Assurance:
             return inf  # what passed for a null vector may be a true singular vector
         return unseen_error(p, max(least, COLLINEAR * spread * p.matrix.norm))
 
+    def _is_bounded(self, p: Projection) -> bool:
+        """Whether λ or a known σ leaves no room for an error in x, nor in dx/dλ.
+
+        λ dx/dλ has the error of x, but may be much the shorter. λ and gradients depend on it.
+        """
+        error = unseen_error(p, self._space.least)
+        if error <= self._aim and p.multiplier and not self._firmness:
+            self._firmness = min(1.0, 10 * p.multiplier * p.curvature(p.solution()))
+        return error <= self._aim * (self._firmness or 1.0)
+
+    def _is_clear(self, p: Projection) -> bool:
+        """Whether what may lie further below the floor is beyond LAPACK too."""
+        s, eps, size, spread = self.scout.projection, self._eps, p.matrix.norm, self._space.spread
+        depth = min(DEPTH, spread)  # rounding in Aᴴr is relative to each column
+        if s.gradient <= depth * floor(s, eps):
+            return True
+        if depth == DEPTH and p.matrix.alpha[p.k] <= eps * size:
+            return True  # a breakdown: the next v is rounding error
+        # r is the rounding of b; but after a sudden drop it may be that of light rows.
+        fits = sqrt(s.damped) <= eps * max(1.0, size * sqrt(s.square)) and self.scout.drop > 1e-3
+        least = spread * size if fits else NULL * eps * size * depth / DEPTH
+        return unseen_error(p, least) <= self._aim
+
     def _has_seen_enough(self, p: Projection) -> bool:
         """Below the floor: go on while that is cheap, and follow a stall to see what causes it."""
         scout, space, eps, s = self.scout, self._space, self._eps, self.scout.projection
-        if falling := scout.best == p.k:
-            depth = min(DEPTH, space.spread)  # rounding in Aᴴr is relative to each column
-            least = NULL * eps * p.matrix.norm * depth / DEPTH
-            if s.gradient <= depth * floor(s, eps) or unseen_error(p, least) <= self._aim:
-                self._cleared = True
-                return True
+        if (falling := scout.best == p.k) and self._is_clear(p):
+            self._cleared = True
+            return True
         if space.graded:
             return False
         if falling:  # a well-conditioned problem gets twice the iterations
-            return p.k > 2 * self._first and scout.inverse * p.matrix.norm**2 <= 1e4 * p.k
+            thrifty = eps < COARSE and p.k > 2 * self._first
+            return thrifty and scout.inverse * p.matrix.norm**2 <= 1e4 * p.k
         # Whatever is being found, rounding could change it by as much as all of x.
         return eps * p.matrix.norm * sqrt(s.damped) * scout.inverse > size_of(s)
 

@@ -57,11 +57,14 @@ def least_singular_value(matrix: Bidiagonal, rank: int, eps: float) -> float:
 
 
 def is_blown_up(p: Projection, noise: float) -> bool:
-    """Whether x is fitting noise: it is large, and a slightly larger noise norm would shrink it."""
+    """Whether x is fitting noise: it is large, and a slightly larger noise norm would shrink it.
+
+    A b that is mostly noise has no smaller x worth comparing with.
+    """
     norm = sqrt(p.square)
 
     def at(level: float) -> float:
-        return sqrt(find_root(Noise(level), p, 1e-3).projection.square) if level < 1 else 0.0
+        return sqrt(find_root(Noise(level), p, 1e-3).projection.square)
 
-    large = norm * p.matrix.norm > 10
-    return large and (norm > 3 * at(1.1 * noise) or norm > 30 * at(1.5 * noise))
+    large = noise < 0.5 and norm * p.matrix.norm > 10
+    return large and (norm > 4 * at(1.1 * noise) or norm > 40 * at(1.5 * noise))

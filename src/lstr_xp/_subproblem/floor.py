@@ -47,41 +47,54 @@ class Rebound:
 
 
 class Scout:
-    """Follows the undamped iterates to the floor and below it, until it meets a null vector."""
+    """Follows the undamped iterates to the floor and below it, until it meets a null vector.
+
+    A null vector never lowers the gradient, so an iterate that does is free of them.
+    """
 
     def __init__(self, matrix: Bidiagonal, eps: float) -> None:
-        self.projection, self._eps = Projection(matrix, 0.0), eps
-        self.best = 0  # the k with the least gradient since the floor was reached; 0 until then
+        self.projection, self._eps, self._rebound = Projection(matrix, 0.0), eps, Rebound(eps)
+        self.best = 0  # the best k since the floor was reached; 0 until then
         self.inverse = 0.0  # the trace of (BᵀB)⁻¹, which is 1/σ² once one σ is much the least
-        self._rebound, self._least, self._dd = Rebound(eps), inf, 1.0
+        self.drop = 1.0  # the last ‖r‖ over the one before it
+        self._gradient = self._residual = inf  # at the best k
+        self._dd = 1.0
 
-    def advance(self, k: int, null: float) -> bool:
-        """Go on to the kth iterate, unless B shows a σ ≤ null ‖B‖ first. Says whether it did."""
-        p, eps = self.projection, self._eps
-        self._compare(null)  # again, since `null` may have fallen
+    def advance(self, k: int, null: float, rank: int) -> bool:
+        """Go on to the kth iterate, unless B shows a σ ≤ null ‖B‖ first. Says whether it did.
+
+        The iterate at `rank` is the last one, whatever the recurrences say of its gradient.
+        """
+        p = self.projection
+        self._compare(null, rank)  # again, since `null` may have fallen
         while p.k < k and not self._is_null(null):
+            before = p.damped
             p.advance(p.k + 1)
+            self.drop = sqrt(p.damped / before) if before else 1.0
             self.inverse += self._dd / p.pivots[-1]
             self._dd = 1.0 + p.ell[-1] * p.ell[-1] * self._dd
             if self.best:
-                self._compare(null)
-            elif p.gradient <= floor(p, eps) or self._fits():
-                self.best, self._least = p.k, self._gradient()
+                self._compare(null, rank)
+            elif p.gradient <= floor(p, self._eps) or self._is_exact(sqrt(p.damped)):
+                self._take(p.k, p.gradient)
             elif turn := self._rebound.turning_point(p):
-                self.best, self._least = turn, self._rebound.least
+                self._take(turn, self._rebound.least)
         return self._is_null(null)
 
-    def _compare(self, null: float) -> None:
-        if self.best and (gradient := self._gradient()) < self._least and not self._is_null(null):
-            self.best, self._least = self.projection.k, gradient
-
-    def _fits(self) -> bool:
-        return sqrt(self.projection.damped) <= EXACT_FIT * self._eps
-
-    def _gradient(self) -> float:
-        """After an exact fit, only its part along the least σ that could matter: that is σ‖r‖."""
+    def _compare(self, null: float, rank: int) -> None:
         p = self.projection
-        return min(p.gradient, floor(p, self._eps)) if self._fits() else p.gradient
+        if self.best and not self._is_null(null):
+            residual = sqrt(p.damped)
+            closer = self._is_exact(residual) and residual < self._residual / 2
+            last = p.k == rank and not self._is_exact(self._residual)
+            if p.gradient < self._gradient or closer or last:
+                self._take(p.k, p.gradient)
+
+    def _take(self, k: int, gradient: float) -> None:
+        self.best, self._gradient, self._residual = k, gradient, sqrt(self.projection.damped)
+
+    def _is_exact(self, residual: float) -> bool:
+        return residual <= EXACT_FIT * self._eps
 
     def _is_null(self, null: float) -> bool:
         least = null * self.projection.matrix.norm
