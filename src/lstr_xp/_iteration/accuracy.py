@@ -31,7 +31,9 @@ def assess(answer: Answer, unmeasured: float) -> None:
     if search.assurance and outcome.status is Status.CONVERGED:
         outcome.unseen = search.assurance.unseen(p, least)
         outcome.below_floor = search.assurance.below_floor
-        outcome.rounding = seen_rounding_error(p, eps, p.k <= space.orthogonal)
+        # For a b almost outside the range, an error counts only beside ‖b‖/‖A‖.
+        share = min(1.0, answer.norm * p.matrix.norm)
+        outcome.rounding = share * seen_rounding_error(p, eps, p.k <= space.orthogonal)
         if outcome.coarse:  # these errors were measured, and differ from entry to entry
             outcome.rounding *= max(0.1, 1.5 / sqrt(outcome.x.shape[0] + 2))
     if search.crossing and search.noise < inf:

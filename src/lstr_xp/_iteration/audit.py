@@ -42,7 +42,7 @@ class Auditor:
                 return search.aim_at(search.radius / answer.distortion)
             answer.free = not matched and search.noise < inf
             return None if answer.free else search.tighten()
-        if (unmeasured := self._proof_for(answer) if answer.norm else 0.0) is None:
+        if measured := bool(answer.norm) and not self._vouches_for(answer):
             yield from self._measure(answer)
         if may_retry and answer.status is Status.FRACTION_OPT and not _decreases(answer):
             answer.forget()
@@ -56,15 +56,14 @@ class Auditor:
                 answer.free = True
                 return search.aim_at(aim)
         self._deliver(answer, status)
-        return assess(answer, unmeasured or 0.0)
+        return assess(answer, 0.0 if measured else TOLERANCES * _allowance(answer))
 
-    def _proof_for(self, answer: Answer) -> float | None:
-        """The gradient of a longer x from more vectors, if well inside this answer's bound."""
+    def _vouches_for(self, answer: Answer) -> bool:
+        """Whether a longer x, from more vectors, measured well inside this answer's bound."""
         if answer.status is not Status.CONVERGED or answer.regenerated or answer.search.noise < inf:
-            return None
+            return False
         size, bound = len(answer.point.y), 4 * _allowance(answer)
-        proofs = (g for k, y, g in self._proofs if size <= k and answer.norm <= y and g <= bound)
-        return max(proofs, default=None)
+        return any(size <= k and answer.norm <= y and g <= bound for k, y, g in self._proofs)
 
     def _measure(self, answer: Answer) -> Steps[None]:
         """Replace the recurred ‖r‖ and ‖Aᴴr + λx‖ by measured ones."""

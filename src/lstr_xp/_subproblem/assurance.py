@@ -9,7 +9,7 @@ from enum import Enum, auto
 from math import inf, sqrt
 
 from .bidiagonal import Bidiagonal, Projection
-from .errors import DOUBT, rounding_error, size_of, unseen_error
+from .errors import DOUBT, rounding_error, unseen_error
 from .floor import Scout, floor
 
 AIM = DOUBT / 10  # for the error in x, which leaves room for rounding and for a gradient
@@ -113,7 +113,7 @@ class Assurance:
         if space.probed or self._cleared or not self.below_floor:
             return False
         stalled = self.scout.best < self.scout.projection.k
-        return self.null or space.spread < (3 * GRADED if stalled else 10 * sqrt(self._eps))
+        return stalled or self.null or space.spread < 10 * sqrt(self._eps)
 
     def revises(self, share: float) -> bool:
         """Whether the null vector was none, as its columns have only this `share` of ‖A‖."""
@@ -174,7 +174,7 @@ class Assurance:
             thrifty = eps < COARSE and p.k > 2 * self._first
             return thrifty and scout.inverse * p.matrix.norm**2 <= 1e4 * p.k
         # Whatever is being found, rounding could change it by as much as all of x.
-        return eps * p.matrix.norm * sqrt(s.damped) * scout.inverse > size_of(s)
+        return eps * p.matrix.norm * sqrt(s.damped) * scout.inverse > sqrt(s.square)
 
 
 class Patience:

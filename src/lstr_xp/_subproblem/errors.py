@@ -1,6 +1,6 @@
 """How far x may be from the solution, relative to ‖x‖."""
 
-from math import hypot, inf, sqrt
+from math import hypot, inf, sqrt, ulp
 
 from .bidiagonal import Bidiagonal, Projection
 from .goals import Noise
@@ -10,27 +10,22 @@ DOUBT = 1e-2  # a relative error that a success must not have
 POWER_STEPS = 4
 
 
-def size_of(p: Projection) -> float:
-    """‖y‖. For a b almost outside the range it is ‖b‖/‖A‖, beside which x is zero."""
-    return max(sqrt(p.square), 1 / p.matrix.norm)
-
-
 def unseen_error(p: Projection, least: float) -> float:
     """The most that is left to find if A has no singular value between 0 and `least`.
 
     With s² = least² + λ, that is both ‖g‖/s² and the damped residual over s.
     """
     shift = least * least + p.multiplier
-    if not shift:
+    if not (shift and p.square):
         return inf if p.gradient else 0.0
-    return min(p.gradient / shift, sqrt(p.damped / shift)) / size_of(p)
+    return min(p.gradient / shift, sqrt(p.damped / shift)) / sqrt(p.square)
 
 
 def rounding_error(p: Projection, eps: float, inverse: float) -> float:
     """Wedin's estimate for a change of eps in A and b. `inverse` is ‖(AᴴA + λI)⁻¹‖."""
     size = p.matrix.norm
     through_r = (size * sqrt(p.square) + 1) * sqrt(inverse)
-    return eps * (through_r + size * sqrt(p.misfit) * inverse) / size_of(p)
+    return eps * (through_r + size * sqrt(p.misfit) * inverse) / (sqrt(p.square) or ulp(0.0))
 
 
 def seen_rounding_error(p: Projection, eps: float, orthogonal: bool) -> float:
