@@ -24,6 +24,11 @@ def problem(backend):
     return tuple(part.astype(widest(backend)) for part in example())
 
 
+def most(iterations, multiplier):
+    """GALAHAD's count on the boundary. Inside, the search goes on to the rounding floor."""
+    return iterations + 2 if multiplier else 2 * iterations
+
+
 def close(value, like, digits=1e-11):
     return pytest.approx(value, rel=max(digits, 1e-6 * is_single(like)), abs=0)
 
@@ -35,7 +40,7 @@ def test_the_solutions(backend, problem, radius):
     assert result.residual_norm == close(residual, b)
     assert result.multiplier == pytest.approx(multiplier, rel=1e-4 if is_single(b) else 1e-9, abs=0)
     assert_optimal(result, A, b, radius)
-    assert is_single(b) or abs(result.iterations - iterations) <= 2
+    assert is_single(b) or iterations - 2 <= result.iterations <= most(iterations, multiplier)
 
 
 @pytest.mark.parametrize("radius", ROWS)
@@ -51,7 +56,7 @@ def test_the_two_pass_method_repeats_only_a_boundary_solve(radius):
     iterations, residual, multiplier = ROWS[radius]
     result = solved(Backend(), *example(), radius, max_vectors=0)
     k = result.iterations
-    assert abs(k - iterations) <= 2
+    assert iterations - 2 <= k <= most(iterations, multiplier)
     assert result.residual_norm == pytest.approx(residual, rel=1e-11)
     assert result.products == 2 * k + 3 + (2 * k - 1 if multiplier else 0)
 

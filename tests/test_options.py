@@ -39,7 +39,10 @@ def test_a_tolerance_stops_the_first_iteration_that_meets_it(problem, radius, na
     options = {"rtol": level} if name == "rtol" else {"rtol": 0.0, "atol": tolerance}
     result = solved(NUMPY, A, b, radius, **options)
     assert gradient(A, b, result) <= 1.01 * tolerance
-    options["max_iter"] = result.iterations - 1
+    met = next(step for step in result.history if step.gradient_norm <= tolerance).iteration
+    goes_on = level < 1e-8 and radius == np.inf  # until x itself can be vouched for
+    assert goes_on or result.iterations <= met
+    options["max_iter"] = min(met, result.iterations) - 1
     earlier = solved(NUMPY, A, b, radius, status=Status.MAX_ITER, **options)
     assert gradient(A, b, earlier) > tolerance
 
@@ -60,7 +63,7 @@ def test_the_default_tolerance(dtype, rtol):
 def test_the_default_tolerance_looks_further_when_x_is_in_doubt():
     A = random_problem(60, 40, cond=1e6)[0]
     truth = np.ones(40)
-    plain, cautious = (solve(A, A @ truth, np.inf, rtol=rtol) for rtol in (2.0**-26, None))
+    plain, cautious = (solve(A, A @ truth, np.inf, rtol=rtol) for rtol in (2e-8, None))
     assert plain.iterations < cautious.iterations <= 2 * plain.iterations
     assert relative_error(cautious.x, truth) < 0.01 < relative_error(plain.x, truth)
 

@@ -6,6 +6,7 @@ import pytest
 from lstr_xp import Solver, solve
 
 from .backends import BACKENDS
+from .harness import any_ending
 from .oracle import Oracle, norm, random_problem
 from .properties import run_case, run_seeds
 
@@ -16,7 +17,10 @@ def test_promises_on_numpy(first):
         assert run_case(seed, [BACKENDS["numpy"]()]), seed
 
 
-@pytest.mark.parametrize("seed", [2499, 4297, 7227, 7407, 28681, 29245, 45338, 59896, 82981])
+@pytest.mark.parametrize(
+    "seed",
+    [2499, 4297, 7227, 7407, 28681, 29245, 45338, 59896, 82981, 1382, 2187, 3703, 6157, 6406, 8565],
+)
 def test_hard_cases_of_the_long_run(seed):
     pytest.importorskip("torch")
     pytest.importorskip("array_api_strict")
@@ -38,9 +42,10 @@ def test_b_almost_along_the_first_singular_vector(seed):
     left, right = (np.linalg.qr(rng.standard_normal((size, 3)))[0] for size in (18, 11))
     A = ((left * [1, 2e-5, 2e-5]) @ right.T).astype("float32")
     b = A @ rng.standard_normal(11).astype("float32")
-    result = solve(A, b, np.inf, rtol=2e-7, min_iter=2, reorthogonalize=True)
+    with any_ending():  # at this condition number, x is near the limit of single precision
+        result = solve(A, b, np.inf, rtol=2e-7, min_iter=2, reorthogonalize=True)
     assert result.success
-    assert Oracle(A, b).residual(result.x) <= 2e-6 * norm(b)
+    assert Oracle(A, b).residual(result.x) <= 3e-7 * (norm(result.x) + norm(b))  # 2.5 eps
 
 
 @pytest.mark.parametrize("seed", range(20))

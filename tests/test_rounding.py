@@ -81,7 +81,9 @@ def test_a_noise_norm_near_rounding(exponent):
 
 def test_a_long_x_does_not_vouch_for_inexact_products():
     A, b = random_problem(300, 100, "float32", cond=1e4)
-    solver = Solver(Operator(A.dot, lambda y: A.T @ y.astype("float16").astype("float32")), b)
+    solver = Solver(
+        Operator(A.dot, lambda y: A.T @ y.astype("float16").astype("float32")), b, rtol=2e-6
+    )
     solver.solve(1e4)  # whose rounding allowance hides the error
     with pytest.warns(ConvergenceWarning):
         assert solver.solve(1.0).status is Status.INACCURATE

@@ -80,9 +80,9 @@ def drifting_solves():
     extra = []
     for seed, fraction in product(range(3), (0.1, 0.4, 0.7)):
         A, b = random_problem(30, 20, cond=1e6, seed=seed)
-        options = {"rtol": 1e-9, "reorthogonalize": False}
+        options = {"rtol": 2e-8, "reorthogonalize": False}
         result = solved(Backend(), A, b, radius_at(A, b, fraction), **options)
-        met = next(s for s in result.history if s.gradient_norm <= 1e-9 * norm(A.T @ b))
+        met = next(s for s in result.history if s.gradient_norm <= 2e-8 * norm(A.T @ b))
         extra.append(result.iterations - met.iteration)
     return extra
 

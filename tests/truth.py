@@ -90,22 +90,30 @@ class Judge:
     def is_wrong(self, x, goal):
         """Whether x is off by 1% where LAPACK is within 0.1%, and `lstsq` sees the full rank."""
         exact, own = self._truth.solve(*goal)
-        size = max(norm(exact), self._eps**0.5 * norm(self._b) / self._truth.svd.values[0])
-        if own > 1e-4 or norm(x - exact) <= 1e-2 * size:
+        error, size = norm(x - exact), norm(exact)
+        if own > 1e-4 or error <= 1e-2 * size:
             return False
         if norm(Factored(self._A, self._b, self._rank).solve(*goal) - exact) > 1e-3 * size:
             return False
+        if error <= min(self._rounding(goal, exact), 1e-2 * self._unit()):
+            return False  # b lies almost outside the range, and x is little but rounding
         columns = np.linalg.norm(widened(self._A), axis=0)
         values = np.linalg.svd(self._A / np.where(columns, columns, 1), compute_uv=False)
         return values[self._rank - 1] > max(*self._A.shape, 40) * self._eps * values[0]
 
     def is_sensitive(self, goal, level=1e-3):
         """Whether a change of eps‖A‖ in A may move x by this much, relatively."""
-        svd, x = self._truth.svd, self._truth.solve(*goal)[0]
+        x = self._truth.solve(*goal)[0]
+        return self._rounding(goal, x) > level * max(norm(x), self._unit())
+
+    def _unit(self):
+        return norm(self._b) / self._truth.svd.values[0]
+
+    def _rounding(self, goal, x):
+        svd = self._truth.svd
         least = svd.values[-1] ** 2 + svd.multiplier(*goal)
-        size, residual = svd.values[0], norm(self._A @ x - self._b)
-        error = size * (norm(x) / least**0.5 + residual / least)
-        return self._eps * error > level * max(norm(x), norm(self._b) / size)
+        error = norm(x) / least**0.5 + norm(self._A @ x - self._b) / least
+        return self._eps * svd.values[0] * error
 
     def is_well_scaled(self, goal):
         """Moderate in condition and even in its rows and columns, null vectors and zeros aside."""

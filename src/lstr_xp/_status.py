@@ -18,18 +18,20 @@ class Status(Enum):
     )
     TIME_LIMIT = "The time limit was reached. Raise time_limit or rtol."
     PRECISION_LIMIT = (
-        "The tolerance is unreachable in this precision: rounding errors ended the progress."
+        "The tolerance is unreachable in this precision: rounding errors ended the progress. "
+        "Raise the tolerance that was missed."
     )
     INACCURATE = (
         "The gradient recomputed from x misses the tolerance: the products are inexact, not "
-        "linear or not repeatable."
+        "linear or not repeatable. Check how they are computed."
     )
     NOT_FINITE = (
         "A product or the solution is not finite (NaN or inf), or is outside the range of the "
         "dtype. Check A, matvec and rmatvec, and the units of the problem."
     )
     BAD_ADJOINT = (
-        "rmatvec is not the adjoint of matvec: <u, matvec(v)> differs from <rmatvec(u), v>."
+        "rmatvec is not the adjoint of matvec: <u, matvec(v)> differs from <rmatvec(u), v>. "
+        "Check its scale, its boundary conditions and its complex conjugation."
     )
     NOISE_TOO_SMALL = (
         "No x fits b to within noise_norm, so x is the least-squares solution. "
@@ -38,8 +40,9 @@ class Status(Enum):
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
-        """A pickle may hold a value that goes on with advice."""
-        found = (status for status in cls if str(value).startswith(status.value))
+        """A pickle may hold a value whose advice, after the first sentence, is another."""
+        cause = str(value).partition(". ")[0]
+        found = (status for status in cls if status.value.partition(". ")[0] == cause)
         return next(found, None)
 
     def __repr__(self) -> str:

@@ -13,7 +13,7 @@ def findings(answer: Answer, inspection: Inspection, settings: Settings) -> str:
     """The sentences that follow the status."""
     status, notes = answer.outcome.status, []
     if status is Status.BAD_ADJOINT:
-        return _refusal(inspection)
+        return _refusal(inspection, settings)
     if inspection.precision:
         notes.append(f"The products have a limited precision of about {inspection.precision:.0e}.")
         if status is Status.CONVERGED and answer.outcome.coarse:
@@ -65,14 +65,13 @@ def _round_up(value: float) -> str:
     return f"1e{ceil(log10(value))}"
 
 
-def _refusal(inspection: Inspection) -> str:
+def _refusal(inspection: Inspection, settings: Settings) -> str:
     measured = f"The relative mismatch is {inspection.first:.1e}."
     if factor := inspection.factor:
-        return f"{measured} It is a constant factor: divide rmatvec by {factor:.6g}."
-    return (
-        f"{measured} Check its boundary conditions and its complex conjugation, or pass "
-        "check_adjoint=False to go on with this pair."
-    )
+        return f"{measured} It is a constant factor: divide the adjoint's result by {factor:.6g}."
+    if not settings.rows:  # the GALAHAD interface has no such option
+        return measured
+    return f"{measured} To go on with this pair, pass check_adjoint=False."
 
 
 def _remedy(answer: Answer, inspection: Inspection) -> str:

@@ -11,6 +11,7 @@ from .._backends.dynamo import uncompiled
 from .._iteration.settings import Outcome
 from .._operators.requests import T
 from .._result import ConvergenceWarning, warn
+from .._status import Status
 from .._typing import Array
 from . import _inform, _specfile
 from ._arrays import Arrays
@@ -195,6 +196,7 @@ class LSTR:
             self._inform = _inform.final(outcome)
             solve.log.end(self._inform)
             status, cause = _inform.exit_of(outcome.status)
+            cause += f" {outcome.note}" if outcome.status is Status.BAD_ADJOINT else ""
             return status, solve.x if solve.fills_x else outcome.x, u, v, cause
         if solve.x is None:
             solve.x = driver.zeros("x")
