@@ -1,4 +1,4 @@
-"""Random matrices as users have them: with gaps, unscaled rows and columns, and uncentred columns."""
+"""Random matrices with gaps, unscaled rows, and unscaled or uncentred columns."""
 
 import numpy as np
 

@@ -109,21 +109,25 @@ def test_the_advice_to_widen_works(name):
     assert relative_error(solve(A, b, radius).x, Oracle(A, b).solve(radius)[0]) < 1e-3
 
 
-def test_the_year_has_its_intercept_in_single_precision():
+def test_the_year_has_its_intercept_in_single_precision(backend):
+    """Its condition number would earn a warning, but the measured error is small."""
     A, b, _, truth = SINGLE["year"]
-    with any_ending():
-        assert relative_error(solve(A, b, np.inf).x, truth) < 1e-2
-        damped = Solver(A, b).tikhonov(1e-3).x
-    assert relative_error(damped, Oracle(A.astype(float), b).tikhonov(1e-3)) < 1e-2
+    solver = Solver(backend.asarray(A), backend.asarray(b))
+    assert relative_error(backend.result(solver.solve(np.inf).x), truth) < 2e-3
+    damped = backend.result(solver.tikhonov(1e-3).x)
+    assert relative_error(damped, Oracle(A.astype(float), b).tikhonov(1e-3)) < 2e-3
 
 
 def test_a_column_far_below_eps_times_the_others():
     """Timestamps in nanoseconds. The least singular value is 1e-21 of the largest."""
     A = with_constant(1.7e18 + 8.64e13 * DAY)
     b, truth = 20 + 0.01 * DAY, np.array([20 - 1.7e16 / 8.64e13, 0.01 / 8.64e13])
-    with pytest.warns(AccuracyWarning, match="Centre the columns of A, pass their norms as scale"):
-        assert solve(A, b, np.inf).x == pytest.approx(truth, rel=1e-6)
-    assert solve(A, b, np.inf, scale=np.linalg.norm(A, axis=0)).x == pytest.approx(truth, rel=1e-6)
+    assert solve(A, b, np.inf).x == pytest.approx(truth, rel=1e-6)
+    with pytest.warns(AccuracyWarning, match="pass their norms as scale"):
+        solve(A, b, np.inf, max_vectors=0)
+    assert solve(A, b, np.inf, max_vectors=0, scale=np.linalg.norm(A, axis=0)).x == pytest.approx(
+        truth
+    )
 
 
 @pytest.mark.parametrize("max_vectors", [None, 16, 0])
@@ -136,7 +140,7 @@ def test_dummies_beside_a_price_keep_the_least_norm(max_vectors):
 
 
 def test_a_tighter_tolerance_never_gives_a_worse_x():
-    A = (gaussian(200, 6) + [3e5, 0, 0, 0, 0, 0]).astype("float32")
+    A = (gaussian(200, 6) + 3e5 * np.eye(6)[0]).astype("float32")
     b = (A @ np.r_[1e-5, np.ones(5)] + 0.1 * gaussian(200, 1, seed=1)[:, 0]).astype("float32")
     truth = Oracle(A.astype(float), b).tikhonov(0.0)
     with any_ending():
@@ -178,6 +182,14 @@ def test_a_limit_cuts_the_extra_work_short_and_leaves_a_success(slow, max_vector
     assert result.gradient_norm <= 1.6e-8 * norm(A.rmatvec(b))
 
 
+def test_asking_again_does_not_renew_the_budget(slow):
+    A, b, _ = slow
+    solver = Solver(A, b, max_vectors=32)
+    with any_ending():
+        first, again = solver.solve(np.inf), solver.solve(np.inf)
+    assert (again.iterations, again.products <= 2) == (first.iterations, True)
+
+
 def test_the_advice_for_a_search_cut_short_works():
     A = random_problem(60, 40, cond=1e7)[0]
     b, truth = A @ np.ones(40), np.ones(40)
@@ -189,7 +201,7 @@ def test_the_advice_for_a_search_cut_short_works():
 
 
 def test_a_batch_warns_once_and_names_the_item():
-    A, b, _, _ = SINGLE["year"]
+    A, b = random_problem(30, 20, "float32", cond=3e5)
     with pytest.warns(AccuracyWarning, match="2 of 3 items. Item 1") as caught:
         result = solve_batch(A, np.stack([b, b, b]), [0.1, np.inf, np.inf])
     assert len(caught) == 1

@@ -56,8 +56,8 @@ def test_one_coefficient_of_an_unscaled_table(name, entry):
 
 def test_a_gradient_in_doubt_warns():
     """x has no part along the least singular vector, but its gradient has."""
-    A = torch.diag(torch.tensor([1.0, 0.5, 1e-6]))
-    rotation = torch.linalg.qr(torch.tensor(random_problem(3, 3, "float32")[0]))[0]
+    A = torch.diag(torch.tensor([1.0, 0.5, 3e-6]))
+    rotation = torch.linalg.qr(torch.tensor(random_problem(4, 3, "float32")[0]))[0].T
     b = leaf(np.array([1, 1, 0], "float32"))
     x = solve(A @ rotation, b, np.inf).x
     with pytest.warns(AccuracyWarning, match="gradient of x may be inaccurate"):

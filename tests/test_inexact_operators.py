@@ -177,7 +177,7 @@ def test_rounded_products_gather_no_null_vectors(dtype):
 
 
 def test_rounded_products_warn_where_x_needs_more():
-    A, b = random_problem(12, 8, "float32", cond=300)
+    A, b = random_problem(12, 8, "float32", cond=1e3, seed=1)
     noisy = Operator(lambda x: ten_bits(A @ x), lambda y: ten_bits(A.T @ y))
     with pytest.warns(AccuracyWarning, match="at that precision"):
         solve(noisy, b, np.inf)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backends.vectors import Vectors
 from .._operators.golub_kahan import GolubKahan
-from .._operators.requests import Steps
+from .._operators.requests import Steps, read
 from .._subproblem.bidiagonal import Bidiagonal
 from .._subproblem.compression import Compression, Loss
 from .._subproblem.search import Point, Search
@@ -97,6 +97,19 @@ class Basis:
         if coefficients.shape[1] <= len(self.rows.norms):
             return self.rows.combine(coefficients)
         return self._recurrence.express(point, coefficients) if self._recurrence else None
+
+    def is_whole(self, rank: int) -> bool:
+        """Whether the first `rank` vectors, which are orthogonal, are held and span all of x's."""
+        held = not self.compression and rank <= len(self.rows.norms)
+        return held and rank == self.n * (1 + self.plan.real)
+
+    def coordinates(self, g: Array) -> Steps[HostArray]:
+        """Vᴴg in a whole basis, with a row for its real part and one for any other."""
+        vectors, rank = self.vectors, self.plan.rank
+        parts = [g, g * 1j] if vectors.is_complex and not self.plan.real else [g]
+        dots = (vectors.dot(row, part) for part in parts for row in self.rows.first(rank))
+        found = np.reshape((yield from read(vectors, *dots)), (-1, rank))
+        return np.asarray(found / self.rows.norms[:rank])
 
     def regenerate(self, points: Sequence[Point]) -> Steps[SecondPass]:
         """The unit vectors of all these points, by one second pass."""

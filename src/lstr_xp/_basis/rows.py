@@ -34,6 +34,9 @@ class Rows:
         self._rows.append(v)
         self.norms.append(norm)
 
+    def first(self, count: int) -> list[Array]:
+        return self._rows[:count]
+
     def orthogonalize(self, v: Array) -> Array:
         """One classical Gram-Schmidt pass against all the rows."""
         weights = 1 / np.square(self.norms)
@@ -104,6 +107,9 @@ class BlockRows(Rows):
             self._weights[row if self.vectors.on_host else slice(row, row + 1)] = 1 / norm / norm
         self._used = row + 1
         self.norms.append(norm)
+
+    def first(self, count: int) -> list[Array]:
+        return [block[i, :] for block in self._blocks(count) for i in range(block.shape[0])]
 
     def orthogonalize(self, v: Array) -> Array:
         project_out, used, real = self.vectors.project_out, self._used, self._real

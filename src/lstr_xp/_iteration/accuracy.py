@@ -1,11 +1,37 @@
 """What can be said of an answer's distance from the solution."""
 
-from math import inf, sqrt
+from math import hypot, inf, sqrt
 
 from .._status import Status
+from .._subproblem.bidiagonal import Projection
 from .._subproblem.errors import is_blown_up, least_singular_value, seen_rounding_error
 from .._subproblem.goals import Multiplier, Noise
+from .._typing import HostArray
 from .answer import Answer
+
+
+def estimate(answer: Answer, n: int) -> None:
+    """Fill in what rounding may have done to x, if the search is one that vouches for x."""
+    search, outcome, p = answer.search, answer.outcome, answer.search.projection
+    outcome.rounding = 0.0
+    if search.assurance and answer.norm and answer.status is Status.CONVERGED:
+        orthogonal = p.k <= search.rules.space.orthogonal
+        error = seen_rounding_error(p, search.rules.eps, orthogonal)
+        # For a b almost outside the range, an error counts only beside ‖b‖/‖A‖.
+        outcome.rounding = error * min(1.0, answer.norm * p.matrix.norm)
+        if outcome.coarse:  # these errors were measured, and differ from entry to entry
+            outcome.rounding *= max(0.1, 1.5 / sqrt(n + 2))
+
+
+def newton_step(answer: Answer, gradient: HostArray) -> None:
+    """Lower that estimate by ‖(BᵀB + λI)⁻¹Vᴴg‖, the error itself if V spans all of x's space.
+
+    `gradient` has rows for the real and imaginary parts of Vᴴg. The rounding of g is like that of
+    x and may cancel some of it, hence the margin.
+    """
+    p = Projection(answer.search.projection.matrix, answer.multiplier, gradient.shape[1])
+    step = hypot(*(entry for row in gradient.tolist() for entry in p.derivative(row)))
+    answer.outcome.rounding = min(answer.outcome.rounding, 5 * step / answer.norm)
 
 
 def assess(answer: Answer, unmeasured: float) -> None:
@@ -31,11 +57,8 @@ def assess(answer: Answer, unmeasured: float) -> None:
     if search.assurance and outcome.status is Status.CONVERGED:
         outcome.unseen = search.assurance.unseen(p, least)
         outcome.below_floor = search.assurance.below_floor
-        # For a b almost outside the range, an error counts only beside ‖b‖/‖A‖.
-        share = min(1.0, answer.norm * p.matrix.norm)
-        outcome.rounding = share * seen_rounding_error(p, eps, p.k <= space.orthogonal)
-        if outcome.coarse:  # these errors were measured, and differ from entry to entry
-            outcome.rounding *= max(0.1, 1.5 / sqrt(outcome.x.shape[0] + 2))
+    else:
+        outcome.rounding = 0.0
     if search.crossing and search.noise < inf:
         answer.blown_up = outcome.alarming = is_blown_up(p, search.noise)
 

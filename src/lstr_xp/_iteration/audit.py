@@ -2,13 +2,14 @@
 
 from math import inf, isfinite, sqrt
 
-from .._backends.vectors import Vectors
+from .._basis.basis import Basis
 from .._operators.golub_kahan import rescued
 from .._operators.requests import Steps, Sweep, read
 from .._status import SUCCESSES, Status
+from .._subproblem.errors import DOUBT
 from .._subproblem.goals import Noise, Radius
 from .._subproblem.search import decrease
-from .accuracy import assess
+from .accuracy import assess, estimate, newton_step
 from .answer import NOISE_EXCESS, Answer
 
 RETRIES = 4
@@ -20,8 +21,9 @@ TOLERANCES, ROUNDINGS = 8.0, 7.0
 class Auditor:
     """Measures answers with two more products, and remembers how far the recurrences held."""
 
-    def __init__(self, vectors: Vectors, n: int, b_norm: float) -> None:
-        self._vectors, self._n, self._b_norm = vectors, n, b_norm  # ‖b‖ in the driver's unit
+    def __init__(self, basis: Basis, b_norm: float) -> None:
+        self._basis, self._vectors, self._n = basis, basis.vectors, basis.n
+        self._b_norm = b_norm  # ‖b‖ in the driver's unit
         self._proofs: list[tuple[int, float, float]] = []  # k, ‖y‖ and the measured gradient
 
     def judge(self, answer: Answer, matched: bool) -> Steps[None]:
@@ -42,8 +44,11 @@ class Auditor:
                 return search.aim_at(search.radius / answer.distortion)
             answer.free = not matched and search.noise < inf
             return None if answer.free else search.tighten()
-        if measured := bool(answer.norm) and not self._vouches_for(answer):
-            yield from self._measure(answer)
+        estimate(answer, self._n)
+        # An estimate that would give a warning yields to a measurement, where one can be had.
+        closely = answer.outcome.rounding > DOUBT and self._basis.is_whole(search.rules.space.rank)
+        if measured := bool(answer.norm) and (closely or not self._vouches_for(answer)):
+            yield from self._measure(answer, closely and matched)
         if may_retry and answer.status is Status.FRACTION_OPT and not _decreases(answer):
             answer.forget()
             return search.tighten()
@@ -65,7 +70,7 @@ class Auditor:
         size, bound = len(answer.point.y), 4 * _allowance(answer)
         return any(size <= k and answer.norm <= y and g <= bound for k, y, g in self._proofs)
 
-    def _measure(self, answer: Answer) -> Steps[None]:
+    def _measure(self, answer: Answer, closely: bool) -> Steps[None]:
         """Replace the recurred ‖r‖ and ‖Aᴴr + λx‖ by measured ones."""
         vectors, a, x = self._vectors, answer.units.a, answer.vector
         size = answer.size * self._b_norm
@@ -73,9 +78,12 @@ class Auditor:
         g, gg = vectors.update(w, -answer.multiplier * size * a, x, 1.0, None)
         del r, w
         rr, gg = yield from read(vectors, rr, gg)
-        _, norm, unit = yield from rescued(vectors, g, gg)
+        g, norm, unit = yield from rescued(vectors, g, gg)
         answer.outcome.products += 2
         answer.residual, answer.gradient = sqrt(rr) / self._b_norm, norm / a / unit / self._b_norm
+        if closely:
+            parts = yield from self._basis.coordinates(g)
+            newton_step(answer, parts / a / unit / self._b_norm)
         rules = answer.search.rules
         if answer.status is not Status.CONVERGED:
             return

@@ -1,11 +1,13 @@
 """What is known of the products: whether they match, and how precise they are."""
 
-from math import isfinite
+from math import hypot, inf, isfinite
 
-from .._backends.vectors import Vectors
+from .._backends.maps import Product
+from .._operators.golub_kahan import GolubKahan
 from .._operators.probes import Prober, Quality
 from .._operators.requests import Steps
-from .settings import Settings
+from .._typing import Array
+from .settings import Outcome, Settings
 
 NEAR_MATCH = 5e-3  # the largest mismatch of a pair that is solved without being asked to
 ROUGH_MATCH = 3e-2  # the same on a random vector, where a larger one gets a warning
@@ -13,31 +15,58 @@ COARSEST = 2e-2  # products that are further from linear are not merely rounded
 SLACK = 32.0  # in units of eps: exact products may differ by this much
 
 
+class Restart(Exception):
+    """The products are not what the iteration took them for."""
+
+
 class Inspection:
     """Trusts the products until the first step or the final check gives it cause not to."""
 
-    def __init__(self, vectors: Vectors) -> None:
-        self._eps = vectors.eps
+    settings: Settings  # of the solve under way
+
+    def __init__(self, eps: float) -> None:
+        self._eps = eps
         self.first = 0.0  # the first step's mismatch
         self.factor: float | None = None  # c, if a refused `rmatvec` is c Aᴴ
         self.quality: Quality | None = None
 
-    def refuses(self, mismatch: float, settings: Settings) -> bool:
-        self.first = mismatch
-        return settings.check_adjoint and mismatch > max(NEAR_MATCH, settings.rtol)
+    def first_step(
+        self, process: GolubKahan, out: Array | None, against: Product | None, outcome: Outcome
+    ) -> Steps[tuple[float, float]]:
+        """`process.step`, which also tests the caller's adjoint: u₁ᴴAv₁ must be α₁."""
+        claimed = process.alpha
+        beta, alpha, found = yield from process.checked_step(out, against)
+        outcome.products += 2
+        self.first, size = abs(found - claimed) / hypot(claimed, beta), hypot(claimed, beta, alpha)
+        if self.refused:
+            # The first step's factor is a constant if a random vector has the same one.
+            factor = claimed / found if found else inf
+            other = yield from Prober(process, found, outcome).adjoint_factor()
+            constant = abs(other - factor) < 0.1 * min(abs(factor), abs(factor - 1))
+            self.factor = factor if constant else None
+        elif abs(found - claimed) > SLACK * self._eps * size:
+            yield from self.measure(Prober(process, size, outcome))
+        return beta, alpha
 
-    def alarms(self, settings: Settings) -> bool:
-        return settings.check_adjoint and self.mismatch > ROUGH_MATCH
+    def no_step(self, process: GolubKahan, outcome: Outcome) -> Steps[None]:
+        """For Aᴴb = 0, since an `rmatvec` that returns zeros must not be a success."""
+        self.first = abs(1 - (yield from Prober(process, 1.0, outcome).adjoint_factor()))
 
-    def suspects(self, mismatch: float) -> bool:
-        """Whether a mismatch, relative to ‖A‖, is more than rounding and is yet to be explained."""
-        return self.quality is None and mismatch > SLACK * self._eps
+    def measure(self, prober: Prober) -> Steps[None]:
+        """Find the products' errors, once, and start again if the iteration can adapt to them."""
+        if self.quality or not self.settings.rows:
+            return
+        self.quality = yield from prober.quality()
+        if self.mismatch or (self.precision and self.settings.adapt):
+            raise Restart
 
-    def find_factor(self, prober: Prober, first: float) -> Steps[None]:
-        """The first step's factor is a constant if a random vector has the same one."""
-        second = yield from prober.adjoint_factor()
-        constant = abs(second - first) < 0.1 * min(abs(first), abs(first - 1))
-        self.factor = first if constant else None
+    @property
+    def refused(self) -> bool:
+        return self.settings.check_adjoint and self.first > max(NEAR_MATCH, self.settings.rtol)
+
+    @property
+    def alarming(self) -> bool:
+        return self.settings.check_adjoint and self.mismatch > ROUGH_MATCH
 
     @property
     def precision(self) -> float:

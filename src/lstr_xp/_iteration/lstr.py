@@ -1,10 +1,9 @@
 """LSTR (Cartis, Gould and Toint, BIT 49, 2009): the loop, and the Krylov space that it keeps."""
 
 from collections.abc import Sequence
-from math import hypot, inf, isfinite
+from math import inf, isfinite
 from time import monotonic
 
-from .._backends.maps import Product
 from .._backends.vectors import Vectors
 from .._basis.basis import Basis
 from .._basis.plan import Plan
@@ -16,18 +15,13 @@ from .._subproblem.assurance import Care, Space
 from .._subproblem.bidiagonal import Bidiagonal
 from .._subproblem.goals import Goal, Units
 from .._subproblem.search import Rules, Search
-from .._typing import Array
 from .answer import Answer
 from .audit import Auditor
 from .grading import Grading
 from .history import History
-from .inspection import Inspection
+from .inspection import Inspection, Restart
 from .notes import findings
 from .settings import Outcome, Settings, default_rtol
-
-
-class Restart(Exception):
-    """The products are not what the iteration took them for."""
 
 
 class Lstr:
@@ -49,7 +43,7 @@ class Lstr:
         self._sound = False  # false before the start, and after a fault or an interruption
         self._resuming = False  # the next solve takes over the deadline and the count of the last
         self._outcomes: list[Outcome] = []
-        self._inspection = Inspection(vectors)
+        self._inspection = Inspection(vectors.eps)
 
     def solve(self, goals: Sequence[Goal], settings: Settings) -> Steps[list[Outcome]]:
         """One outcome for each goal. Give the goals with the largest multiplier first."""
@@ -62,6 +56,8 @@ class Lstr:
                 yield from self._pursue(goals, outcomes)
                 break
             except Restart:
+                if self._inspection.mismatch:  # the recurrences hold for any pair; Gram-Schmidt not
+                    self._plan = self._plan._replace(orthogonal=0)
                 reusable, self._resuming = False, True
                 outcomes = self._begin(len(goals), settings)
         self._sound, self._outcomes = self._fault is None, []
@@ -92,12 +88,12 @@ class Lstr:
             for answer in reversed(pending):
                 yield from self._auditor.judge(answer, not inspection.mismatch)
                 if answer.outcome.status is Status.INACCURATE:
-                    yield from self._inspect(answer.outcome)
+                    yield from inspection.measure(self._prober(answer.outcome))
             pending = [answer for answer in pending if answer.outcome.x is None]
         for answer in answers:
             outcome = answer.outcome
-            outcome.note = findings(answer, inspection, self._settings)
-            outcome.alarming |= inspection.alarms(self._settings)
+            outcome.note = findings(answer, inspection)
+            outcome.alarming |= inspection.alarming
             if inspection.mismatch or inspection.first > self._vectors.eps**0.5 or self._fault:
                 outcome.error_bound = inf
 
@@ -120,7 +116,9 @@ class Lstr:
                     beta, alpha = yield from process.step(out, against)
                     outcome.products += 2
                 else:
-                    beta, alpha = yield from self._tested_step(out, against, outcome)
+                    inspection = self._inspection
+                    beta, alpha = yield from inspection.first_step(process, out, against, outcome)
+                    self._fault = Status.BAD_ADJOINT if inspection.refused else None
                 outcome.steps += 1
                 if not matrix.append(beta / a, alpha / a):
                     self._fault = Status.NOT_FINITE
@@ -134,49 +132,18 @@ class Lstr:
                 return search.verdict() or Status.CALLBACK
         return status
 
-    def _tested_step(
-        self, out: Array | None, against: Product | None, outcome: Outcome
-    ) -> Steps[tuple[float, float]]:
-        """The first step, which also tests the caller's adjoint: u₁ᴴAv₁ must be α₁."""
-        first, inspection = self._units.a, self._inspection
-        beta, alpha, overlap = yield from self._basis.process.checked_step(out, against)
-        outcome.products += 2
-        if inspection.refuses(abs(overlap - first) / hypot(first, beta), self._settings):
-            self._fault, prober = Status.BAD_ADJOINT, self._prober(overlap)
-            yield from inspection.find_factor(prober, first / overlap if overlap else inf)
-            outcome.products += prober.products
-        elif inspection.suspects(abs(overlap - first) / hypot(first, beta, alpha)):
-            yield from self._inspect(outcome, hypot(first, beta, alpha))
-        return beta, alpha
-
-    def _inspect(self, outcome: Outcome, size: float | None = None) -> Steps[None]:
-        """Measure the products' errors, once, and start again if the iteration can adapt."""
-        inspection, settings = self._inspection, self._settings
-        if inspection.quality or not settings.rows:
-            return
-        prober = self._prober(size)
-        inspection.quality = yield from prober.quality()
-        outcome.products += prober.products
-        if inspection.mismatch:  # the recurrences hold for any pair, but not with Gram-Schmidt
-            self._plan = self._plan._replace(orthogonal=0)
-        if inspection.mismatch or (inspection.precision and settings.adapt):
-            raise Restart
-
     def _search(self, searches: Sequence[Search], outcome: Outcome) -> Steps[Status]:
         """Iterate; and again if the scales of A show that it was rounding that ended the search."""
         status = yield from self._iterate(searches, outcome)
         while (assurance := searches[0].assuring) and not self._fault:
-            prober = self._prober()
-            resume = yield from self._grading.review(assurance, prober, self._basis)
-            outcome.products += prober.products
+            resume = yield from self._grading.review(assurance, self._prober(outcome), self._basis)
             if not resume or status is Status.CALLBACK:
                 break
             status = yield from self._iterate(searches, outcome)
         return status
 
-    def _prober(self, size: float | None = None) -> Prober:
-        process, size = self._basis.process, size or self._matrix.norm * self._units.a
-        return Prober(self._vectors, self._n, size, process.v if 0 < process.nu < inf else None)
+    def _prober(self, outcome: Outcome) -> Prober:
+        return Prober(self._basis.process, self._matrix.norm * self._units.a, outcome)
 
     def _form(self, answers: Sequence[Answer]) -> Steps[None]:
         """Find each answer's coefficients and its vector, with one second pass at most."""
@@ -212,6 +179,7 @@ class Lstr:
         else:
             self._deadline = inf if limit is None else monotonic() + limit
         self._settings, self._outcomes, self._resuming = settings, outcomes, False
+        self._inspection.settings = settings
         return outcomes
 
     def _start(self, outcome: Outcome) -> Steps[None]:
@@ -224,17 +192,14 @@ class Lstr:
         self._basis.keep(0)
         self._units = Units(process.mu / self._unit, (process.alpha or 1.0) if finite else 1.0)
         least = self._settings.least / self._units.a
-        self._space = Space(least, self._basis.orthogonal, process.spread)
+        tall = self._settings.rows >= self._n
+        self._space = Space(least, self._basis.orthogonal, process.spread, tall)
         self._grading = Grading(self._vectors, self._space, self._settings.rows)
-        self._auditor = Auditor(self._vectors, self._n, process.mu)
+        self._auditor = Auditor(self._basis, process.mu)
         outcome.products += 1
         if self._settings.test_adjoint and process.mu and not process.alpha:
-            # No first step will follow, and an rmatvec that returns zeros must not be a success.
-            prober = self._prober(1.0)
-            mismatch = abs(1 - (yield from prober.adjoint_factor()))
-            outcome.products += prober.products
-            if self._inspection.refuses(mismatch, self._settings):
-                self._fault = Status.BAD_ADJOINT
+            yield from self._inspection.no_step(process, outcome)
+            self._fault = Status.BAD_ADJOINT if self._inspection.refused else self._fault
 
     def _covers(self, goals: Sequence[Goal]) -> bool:
         """Whether the space serves these goals. A fresh single pass beats a window that misses."""

@@ -6,14 +6,14 @@ from .._status import Status
 from .._subproblem.errors import DOUBT
 from .answer import Answer
 from .inspection import COARSEST, Inspection
-from .settings import Outcome, Settings
+from .settings import Outcome
 
 
-def findings(answer: Answer, inspection: Inspection, settings: Settings) -> str:
+def findings(answer: Answer, inspection: Inspection) -> str:
     """The sentences that follow the status."""
     status, notes = answer.outcome.status, []
     if status is Status.BAD_ADJOINT:
-        return _refusal(inspection, settings)
+        return _refusal(inspection)
     if inspection.precision:
         notes.append(f"The products have a limited precision of about {inspection.precision:.0e}.")
         if status is Status.CONVERGED and answer.outcome.coarse:
@@ -25,7 +25,7 @@ def findings(answer: Answer, inspection: Inspection, settings: Settings) -> str:
         )
         if status is Status.MAX_ITER:
             notes.append("Such a pair may never converge: then correct rmatvec.")
-        elif inspection.alarms(settings):
+        elif inspection.alarming:
             notes.append("x may be far off. Correct rmatvec, or accept it by check_adjoint=False.")
     if answer.blown_up:
         notes.append(
@@ -65,11 +65,11 @@ def _round_up(value: float) -> str:
     return f"1e{ceil(log10(value))}"
 
 
-def _refusal(inspection: Inspection, settings: Settings) -> str:
+def _refusal(inspection: Inspection) -> str:
     measured = f"The relative mismatch is {inspection.first:.1e}."
     if factor := inspection.factor:
         return f"{measured} It is a constant factor: divide the adjoint's result by {factor:.6g}."
-    if not settings.rows:  # the GALAHAD interface has no such option
+    if not inspection.settings.rows:  # the GALAHAD interface has no such option
         return measured
     return f"{measured} To go on with this pair, pass check_adjoint=False."
 

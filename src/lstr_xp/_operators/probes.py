@@ -2,13 +2,12 @@
 
 from functools import cached_property
 from math import inf, nan, sqrt
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._backends.vectors import Vectors
 from .._typing import Array
-from .golub_kahan import rescued
+from .golub_kahan import GolubKahan, rescued
 from .requests import Steps, Sweep, read
 
 SKEW = 0.7310585786  # a factor that changes how every entry rounds
@@ -22,14 +21,18 @@ class Quality(NamedTuple):
     mismatch: float = 0.0  # between the two sides of ⟨AᴴAv, v⟩ = ‖Av‖²
 
 
+class Tally(Protocol):
+    products: int
+
+
 class Prober:
     """Each probe is a sweep, and the same in every run."""
 
-    def __init__(self, vectors: Vectors, n: int, size: float, like: Array | None) -> None:
-        """`size` is about ‖A‖. A random v has the zeros of `like`, where A may not be defined."""
-        self._like = like
-        self._vectors, self._n, self._gain = vectors, n, vectors.unit_for(size)
-        self.products = 0
+    def __init__(self, process: GolubKahan, size: float, tally: Tally) -> None:
+        """`size` is about ‖A‖."""
+        self._vectors, self._n, self._tally = process.vectors, process.v.shape[0], tally
+        self._gain = process.vectors.unit_for(size)
+        self._like = process.v if 0 < process.nu < inf else None
 
     @cached_property
     def _random(self) -> "np.random.Generator":
@@ -72,7 +75,7 @@ class Prober:
         counts. A column that is only rounding error counts as zero.
         """
         vectors, xp, envelope = self._vectors, self._vectors.xp, None
-        for _ in range(3 + int(self._n).bit_length() // 5):
+        for _ in range(3 + self._n.bit_length() // 5):
             u = self._unit_vector(m)
             sizes = yield from self._column_sizes(u, 1.0)
             envelope = sizes if envelope is None else xp.maximum(envelope, sizes)
@@ -97,10 +100,11 @@ class Prober:
         return vectors.xp.abs((yield from self._sweep(request))[1]) * (self._gain / factor)
 
     def _sweep(self, request: Sweep) -> Steps[tuple[Array, Array, Array]]:
-        self.products += 2
+        self._tally.products += 2
         return (yield request)  # type: ignore[no-any-return]
 
     def _supported(self) -> Array:
+        """A random v with the zeros of the Krylov space: elsewhere A may not be defined."""
         v, like, xp = self._unit_vector(self._n), self._like, self._vectors.xp
         return v if like is None else xp.where(like == 0, like, v)
 

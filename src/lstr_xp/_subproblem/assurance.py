@@ -10,7 +10,7 @@ from math import inf, sqrt
 
 from .bidiagonal import Bidiagonal, Projection
 from .errors import DOUBT, rounding_error, unseen_error
-from .floor import Scout, floor
+from .floor import EXACT_FIT, Scout, floor
 
 AIM = DOUBT / 10  # for the error in x, which leaves room for rounding and for a gradient
 GROWTH, EXTRA = 4, 200  # the budget: so many times the iterations, or so many more
@@ -37,6 +37,7 @@ class Space:
     least: float = 0.0  # a lower bound on A's singular values that the caller knows
     orthogonal: int = 0  # vectors
     spread: float = 1.0  # the least column's norm (or a typical row's) over the largest, if not 0
+    tall: bool = False  # m ≥ n
     probed: bool = False  # until then, `spread` is that of the entries of Aᴴb
     rank: int = 0  # min(m, n), once there are that many orthogonal vectors
     null: float = NULL  # in units of eps‖B‖: a smaller σ below the floor stands for zero
@@ -59,7 +60,7 @@ class Assurance:
         """The caller's variable may magnify a relative error by `stretch`."""
         self._space, self._eps, self._aim = space, eps, AIM / stretch
         self._shallow = care is Care.ROUNDED
-        self.scout = Scout(matrix, eps)
+        self.scout = Scout(matrix, eps, space.tall)
         self.null = False  # the scout has met a singular value that stands for zero
         self._confirmed = False  # and it is no larger than the rounding of its own columns
         self._first = self._last = 0  # the first and the last k that met the gradient test
@@ -82,11 +83,9 @@ class Assurance:
         self._damped = bool(p.multiplier) and rounding_error(p, self._eps, 1 / p.multiplier) <= AIM
         space = self._space
         self.null = not self._damped and self.scout.advance(p.k, self._eps * space.null, space.rank)
-        if too_soon and not self.below_floor:
-            return False
         if met or self.below_floor:
             self._first, self._last = self._first or p.k, p.k
-        if not self._first:
+        if not self._first or (too_soon and not self.below_floor):
             return False
         if self._shallow and (self.below_floor or p.gradient <= self._eps / 4):
             self._cleared = True
@@ -158,7 +157,8 @@ class Assurance:
         if depth == DEPTH and p.matrix.alpha[p.k] <= eps * size:
             return True  # a breakdown: the next v is rounding error
         # r is the rounding of b; but after a sudden drop it may be that of light rows.
-        fits = sqrt(s.damped) <= eps * max(1.0, size * sqrt(s.square)) and self.scout.drop > 1e-3
+        rounding = eps * min(max(1.0, size * sqrt(s.square)), EXACT_FIT)
+        fits = sqrt(s.damped) <= rounding and self.scout.drop > 1e-3
         least = spread * size if fits else NULL * eps * size * depth / DEPTH
         return unseen_error(p, least) <= self._aim
 

@@ -52,7 +52,8 @@ class Scout:
     A null vector never lowers the gradient, so an iterate that does is free of them.
     """
 
-    def __init__(self, matrix: Bidiagonal, eps: float) -> None:
+    def __init__(self, matrix: Bidiagonal, eps: float, tall: bool) -> None:
+        self._tall = tall
         self.projection, self._eps, self._rebound = Projection(matrix, 0.0), eps, Rebound(eps)
         self.best = 0  # the best k since the floor was reached; 0 until then
         self.inverse = 0.0  # the trace of (BᵀB)⁻¹, which is 1/σ² once one σ is much the least
@@ -86,7 +87,8 @@ class Scout:
         if self.best and not self._is_null(null):
             residual = sqrt(p.damped)
             closer = self._is_exact(residual) and residual < self._residual / 2
-            last = p.k == rank and not self._is_exact(self._residual)
+            # After an exact fit, the vectors of a wide A stray into its null space.
+            last = p.k == rank and (self._tall or not self._is_exact(self._residual))
             if p.gradient < self._gradient or closer or last:
                 self._take(p.k, p.gradient)
 
