@@ -25,9 +25,9 @@ def solve(A: Any, b: Any, radius: float, **options: Unpack[Options]) -> Result:
     radius : float
         Δ > 0. ``inf`` gives the least-squares solution of least norm.
     rtol, atol : float, optional
-        Stop at ‖Aᴴ(Ax − b) + λx‖ ≤ max(rtol ‖Aᴴb‖, atol). `rtol` defaults to 1.5e-8 in double
-        precision and 1e-6 in single, and `atol` to 0. If neither is given, an ill-conditioned
-        problem whose x could still be off by 1% gets up to twice the iterations.
+        Require ‖Aᴴ(Ax − b) + λx‖ ≤ max(rtol ‖Aᴴb‖, atol). `rtol` defaults to 1.5e-8 in double
+        precision and 1e-6 in single, and `atol` to 0. Unless they are looser, the solve also goes
+        on until x is within 1% of the solution, or gives an `AccuracyWarning`.
     min_iter, max_iter, max_boundary_iter : int, optional
         Limits on the iterations, the last on those after the boundary is met. `max_iter` defaults
         to 2000 + 40 min(m, n).
@@ -45,6 +45,8 @@ def solve(A: Any, b: Any, radius: float, **options: Unpack[Options]) -> Result:
     scale, center : array, optional
         The constraint becomes ‖scale ⊙ (x − center)‖ ≤ radius. Both broadcast to x; `scale` is
         positive.
+    check_adjoint : bool, optional
+        If false, go on even if ``rmatvec`` is far from the adjoint of ``matvec``.
     threads : int, optional
         CPU threads of the tuned path. The default respects affinity and ``OMP_NUM_THREADS``.
     callback : callable, optional

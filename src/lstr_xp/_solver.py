@@ -134,7 +134,8 @@ class Solver:
         """Minimise ‖x‖ subject to ‖Ax − b‖ ≤ noise_norm (Morozov's discrepancy principle).
 
         If ‖b‖ ≤ noise_norm, x is zero and the multiplier is infinite. If no x fits that well, the
-        status is `Status.NOISE_TOO_SMALL`.
+        status is `Status.NOISE_TOO_SMALL`. If x is blown up by fitting noise, there is an
+        `AccuracyWarning`.
         """
         return self._run([Noise(_options.nonnegative("noise_norm", noise_norm))], [noise_norm])[0]
 
