@@ -7,6 +7,7 @@ import pytest
 
 from lstr_xp import AccuracyWarning, Operator, Solver, Status, solve, solve_batch
 
+from .backends import Backend
 from .harness import Counted, any_ending, operand
 from .oracle import Oracle, assert_promises, norm, random_problem, relative_error
 
@@ -48,6 +49,7 @@ SINGLE = {
     "recent years": exact(with_constant(YEAR[-5:]), [-3630, 2], dtype="float32"),
     "large column": exact(gaussian(100, 5) * [2**17, 1, 1, 1, 1], np.ones(5), dtype="float32"),
     "tiny entry": exact(np.diag([1, 1e-9]), [1, 1], dtype="float32"),
+    "Unix time": exact(with_constant(1.7e9 + 86400 * DAY, np.cos(DAY)), [1] * 3, dtype="float32"),
     "heavy row": heavy_row(1e5, "float32"),
     "heavier row": heavy_row(1e7, "float32"),
 }
@@ -139,6 +141,29 @@ def test_dummies_beside_a_price_keep_the_least_norm(max_vectors):
     assert relative_error(x, Oracle(A, b).tikhonov(0.0)) < 1e-6
 
 
+@pytest.mark.parametrize("form", ["dense", "csr"])
+@pytest.mark.parametrize("seed", range(6))
+def test_long_sums_do_not_turn_a_null_vector_into_a_singular_vector(seed, form):
+    rng, shares = np.random.default_rng(seed), 1 / np.arange(1, 11) ** (seed % 3)
+    A = with_constant(*np.eye(10)[rng.choice(10, 50_000, p=shares / shares.sum())].T)
+    b = A @ rng.standard_normal(11) + rng.standard_normal(50_000)
+    truth = np.linalg.lstsq(A, b, rcond=1e-10)[0]
+    for radius in (np.inf, 100.0):
+        assert relative_error(solve(operand(Backend(), A, form), b, radius).x, truth) < 1e-9
+
+
+@pytest.mark.parametrize("max_iter", range(2, 9))
+def test_a_limit_below_the_floor_hides_no_error(max_iter):
+    for seed in range(10):
+        z = gaussian(500, 7, seed)
+        A = with_constant(48 + 0.01 * z[:, 0], 11 + 0.01 * z[:, 1], *z[:, 2:6].T).astype("float32")
+        b = (A @ np.ones(7) + 0.3 * z[:, 6]).astype("float32")
+        with any_ending():
+            result = solve(A, b, np.inf, max_iter=max_iter)
+        right = relative_error(result.x, Oracle(A.astype(float), b).tikhonov(0.0)) < 1e-2
+        assert right or not result.success or "may be off" in result.message
+
+
 def test_a_tighter_tolerance_never_gives_a_worse_x():
     A = (gaussian(200, 6) + 3e5 * np.eye(6)[0]).astype("float32")
     b = (A @ np.r_[1e-5, np.ones(5)] + 0.1 * gaussian(200, 1, seed=1)[:, 0]).astype("float32")
@@ -193,7 +218,7 @@ def test_asking_again_does_not_renew_the_budget(slow):
 def test_the_advice_for_a_search_cut_short_works():
     A = random_problem(60, 40, cond=1e7)[0]
     b, truth = A @ np.ones(40), np.ones(40)
-    with pytest.warns(AccuracyWarning, match="Regularise more; or .* reorthogonalize=True"):
+    with pytest.warns(AccuracyWarning, match="Regularise more; .* reorthogonalize=True"):
         solve(A, b, np.inf, reorthogonalize=False)
     assert relative_error(solve(A, b, np.inf, reorthogonalize=True).x, truth) < 1e-6
     x = Oracle(A, b).solve(2.0)[0]

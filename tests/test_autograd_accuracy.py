@@ -6,6 +6,7 @@ import pytest
 from lstr_xp import AccuracyWarning, Operator, Solver, solve, solve_batch
 
 from .gradients import assert_close, gradients, leaf, torch
+from .harness import any_ending
 from .oracle import Oracle, norm, random_problem
 from .test_accuracy import TABLES, recorded
 
@@ -55,11 +56,10 @@ def test_one_coefficient_of_an_unscaled_table(name, entry):
 
 
 def test_a_gradient_in_doubt_warns():
-    """x has no part along the least singular vector, but its gradient has."""
-    A = torch.diag(torch.tensor([1.0, 0.5, 3e-6]))
-    rotation = torch.linalg.qr(torch.tensor(random_problem(4, 3, "float32")[0]))[0].T
-    b = leaf(np.array([1, 1, 0], "float32"))
-    x = solve(A @ rotation, b, np.inf).x
+    A = random_problem(4, 3, "float32", cond=2e5)[0].T
+    b = leaf(np.linalg.svd(A)[0][:, 0])
+    with any_ending():
+        x = solve(torch.tensor(A), b, np.inf).x
     with pytest.warns(AccuracyWarning, match="gradient of x may be inaccurate"):
         x.sum().backward()
 

@@ -83,6 +83,13 @@ def test_a_constant_factor_is_named(backend, factor):
     assert relative_error(backend.result(x), Oracle(A, b).solve(1.0)[0]) < 1e-3
 
 
+@pytest.mark.parametrize("factor", [1.001, 0.9999])
+def test_a_small_constant_factor_is_no_near_match(factor):
+    A, b = random_problem(60, 40, cond=100)
+    with pytest.warns(ConvergenceWarning, match=f"result by {factor}.$"):
+        assert solve(pair(Backend(), A, factor * A), b, np.inf).status is Status.BAD_ADJOINT
+
+
 def test_a_refused_pair_may_go_on():
     (A, b), backend = random_problem(30, 20), Backend()
     other = perturbed(A, 0.2)
@@ -101,7 +108,7 @@ def test_a_refused_pair_may_go_on():
 
 def test_a_hopeless_pair_that_goes_on_has_no_success():
     A, b = random_problem(30, 20)
-    with pytest.warns(ConvergenceWarning, match="correct rmatvec"):
+    with pytest.warns(ConvergenceWarning, match="divide the adjoint's result by -1"):
         assert not solve(pair(Backend(), A, -A), b, 1.0, check_adjoint=False, max_iter=99).success
 
 

@@ -12,7 +12,7 @@ from ._backends.vectors import Precision
 from ._basis.plan import BUDGET, Plan, plan_basis
 from ._iteration.history import Iteration
 from ._iteration.settings import Settings, default_rtol
-from ._subproblem.assurance import Care
+from ._subproblem.rules import Care
 from ._typing import Array
 
 

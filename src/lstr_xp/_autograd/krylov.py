@@ -14,8 +14,8 @@ from .._options import Options
 from .._result import AccuracyWarning, Result, warn
 from .._solver import Session
 from .._status import Status
-from .._subproblem.assurance import Care
 from .._subproblem.goals import Multiplier
+from .._subproblem.rules import Care
 from .products import RowMap
 from .rows import norms, only, ratio
 

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from .._result import Result
 from .._status import Status
-from .._subproblem.assurance import Care
 from .._subproblem.goals import Goal, Multiplier, Noise
+from .._subproblem.rules import Care
 from .krylov import Damped
 from .products import RowMap
 from .rows import column, dots, norms, only, probe, ratio

@@ -31,7 +31,7 @@ def newton_step(answer: Answer, gradient: HostArray) -> None:
     """
     p = Projection(answer.search.projection.matrix, answer.multiplier, gradient.shape[1])
     step = hypot(*(entry for row in gradient.tolist() for entry in p.derivative(row)))
-    answer.outcome.rounding = min(answer.outcome.rounding, 5 * step / answer.norm)
+    answer.outcome.rounding = min(answer.outcome.rounding, 10 * step / answer.norm)
 
 
 def assess(answer: Answer, unmeasured: float) -> None:
@@ -56,7 +56,7 @@ def assess(answer: Answer, unmeasured: float) -> None:
         outcome.condition = sqrt(1 + p.matrix.norm**2 / shift)
     if search.assurance and outcome.status is Status.CONVERGED:
         outcome.unseen = search.assurance.unseen(p, least)
-        outcome.below_floor = search.assurance.below_floor
+        outcome.finished = search.assurance.finished
     else:
         outcome.rounding = 0.0
     if search.crossing and search.noise < inf:

@@ -34,6 +34,8 @@ class Auditor:
         search, may_retry = answer.search, answer.retries < RETRIES
         converged = answer.status is Status.CONVERGED and answer.norm > 0
         drifted = converged and answer.gradient > 3 * _allowance(answer)
+        if converged and may_retry and search.projection.gradient <= search.rules.wanted:
+            drifted |= answer.gradient > 3 * (search.rules.wanted + answer.rounding())
         if drifted and not may_retry and search.retreat():  # extra work must not cost a success
             answer.forget()
             answer.retries = 0

@@ -12,8 +12,9 @@ from .._backends.vectors import Vectors
 from .._basis.basis import Basis, unit_rows
 from .._operators.probes import Prober
 from .._operators.requests import Steps, read
-from .._subproblem.assurance import GRADED, Assurance, Space
+from .._subproblem.assurance import Assurance
 from .._subproblem.search import Point
+from .._subproblem.space import GRADED, Space
 from .._typing import Array
 
 

@@ -11,6 +11,7 @@ from .settings import Outcome, Settings
 
 NEAR_MATCH = 5e-3  # the largest mismatch of a pair that is solved without being asked to
 ROUGH_MATCH = 3e-2  # the same on a random vector, where a larger one gets a warning
+UNMATCHED = 1e-6  # the tolerance that such a pair is held to, if it is slow to meet the default
 COARSEST = 2e-2  # products that are further from linear are not merely rounded
 SLACK = 32.0  # in units of eps: exact products may differ by this much
 
@@ -27,7 +28,7 @@ class Inspection:
     def __init__(self, eps: float) -> None:
         self._eps = eps
         self.first = 0.0  # the first step's mismatch
-        self.factor: float | None = None  # c, if a refused `rmatvec` is c Aᴴ
+        self._factors = 1.0, 1.0  # of `rmatvec` over Aᴴ, in that step and for a random vector
         self.quality: Quality | None = None
 
     def first_step(
@@ -38,12 +39,10 @@ class Inspection:
         beta, alpha, found = yield from process.checked_step(out, against)
         outcome.products += 2
         self.first, size = abs(found - claimed) / hypot(claimed, beta), hypot(claimed, beta, alpha)
+        factor = claimed / found if found else inf
+        self._factors = factor, self.quality.factor if self.quality else 1.0
         if self.refused:
-            # The first step's factor is a constant if a random vector has the same one.
-            factor = claimed / found if found else inf
-            other = yield from Prober(process, found, outcome).adjoint_factor()
-            constant = abs(other - factor) < 0.1 * min(abs(factor), abs(factor - 1))
-            self.factor = factor if constant else None
+            self._factors = factor, (yield from Prober(process, found, outcome).adjoint_factor())
         elif abs(found - claimed) > SLACK * self._eps * size:
             yield from self.measure(Prober(process, size, outcome))
         return beta, alpha
@@ -57,12 +56,22 @@ class Inspection:
         if self.quality or not self.settings.rows:
             return
         self.quality = yield from prober.quality()
-        if self.mismatch or (self.precision and self.settings.adapt):
+        self._factors = self._factors[0], self.quality.factor
+        if not self.refused and (self.mismatch or (self.precision and self.settings.adapt)):
             raise Restart
 
     @property
     def refused(self) -> bool:
-        return self.settings.check_adjoint and self.first > max(NEAR_MATCH, self.settings.rtol)
+        """A constant factor has a remedy, so a smaller one is refused."""
+        limit = self._eps ** (1 / 3) if self.factor else NEAR_MATCH
+        return self.settings.check_adjoint and self.first > max(limit, self.settings.rtol)
+
+    @property
+    def factor(self) -> float | None:
+        """c, if `rmatvec` is c Aᴴ."""
+        first, other = self._factors
+        share = 0.1 if self.first > NEAR_MATCH else 0.01
+        return first if abs(other - first) < share * min(abs(first), abs(first - 1)) else None
 
     @property
     def alarming(self) -> bool:
@@ -79,5 +88,5 @@ class Inspection:
         """That of `rmatvec`, or 0 if the errors of the products explain it."""
         if not self.quality or not isfinite(self.quality.rounding):
             return 0.0
-        mismatch = max(self.first, self.quality.mismatch)
+        mismatch = max(self.first, abs(self.quality.factor - 1))
         return mismatch if mismatch > max(SLACK * self._eps, 3 * self.quality.rounding) else 0.0

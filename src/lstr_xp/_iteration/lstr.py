@@ -1,7 +1,7 @@
 """LSTR (Cartis, Gould and Toint, BIT 49, 2009): the loop, and the Krylov space that it keeps."""
 
 from collections.abc import Sequence
-from math import inf, isfinite
+from math import inf, isfinite, sqrt
 from time import monotonic
 
 from .._backends.vectors import Vectors
@@ -11,15 +11,16 @@ from .._operators.golub_kahan import GolubKahan
 from .._operators.probes import Prober
 from .._operators.requests import Steps
 from .._status import Status
-from .._subproblem.assurance import Care, Space
 from .._subproblem.bidiagonal import Bidiagonal
 from .._subproblem.goals import Goal, Units
-from .._subproblem.search import Rules, Search
+from .._subproblem.rules import Care, Rules
+from .._subproblem.search import Search
+from .._subproblem.space import Space
 from .answer import Answer
 from .audit import Auditor
 from .grading import Grading
 from .history import History
-from .inspection import Inspection, Restart
+from .inspection import UNMATCHED, Inspection, Restart
 from .notes import findings
 from .settings import Outcome, Settings, default_rtol
 
@@ -192,8 +193,8 @@ class Lstr:
         self._basis.keep(0)
         self._units = Units(process.mu / self._unit, (process.alpha or 1.0) if finite else 1.0)
         least = self._settings.least / self._units.a
-        tall = self._settings.rows >= self._n
-        self._space = Space(least, self._basis.orthogonal, process.spread, tall)
+        m, orthogonal = self._settings.rows, self._basis.orthogonal
+        self._space = Space(least, orthogonal, process.spread, m >= self._n, max(1.0, sqrt(m) / 16))
         self._grading = Grading(self._vectors, self._space, self._settings.rows)
         self._auditor = Auditor(self._basis, process.mu)
         outcome.products += 1
@@ -214,9 +215,12 @@ class Lstr:
         # The manual rounds the default up to two digits.
         care = s.care if tolerance <= 1.01 * default_rtol(vectors.precision) else Care.NONE
         coarse = self._inspection.precision if s.adapt else 0.0
+        wanted = inf
+        if s.adapt and self._inspection.mismatch and tolerance < UNMATCHED:
+            wanted, tolerance = tolerance, UNMATCHED
         newton = None if s.max_newton is None else max(s.max_newton, 1)
         return Rules(
             coarse or vectors.eps, max(tolerance, coarse), s.min_iter, s.max_iter,
             s.max_boundary_iter, newton, s.steihaug_toint, s.fraction_opt, s.shorten, s.eager,
-            care, s.stretch, self._space,
+            care, s.stretch, wanted, self._space,
         )  # fmt: skip

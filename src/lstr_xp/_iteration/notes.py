@@ -8,6 +8,8 @@ from .answer import Answer
 from .inspection import COARSEST, Inspection
 from .settings import Outcome
 
+_FACTOR = "It is a constant factor: divide the adjoint's result by {:.7g}."
+
 
 def findings(answer: Answer, inspection: Inspection) -> str:
     """The sentences that follow the status."""
@@ -23,7 +25,11 @@ def findings(answer: Answer, inspection: Inspection) -> str:
             f"rmatvec differs from the adjoint of matvec by {inspection.mismatch:.1e}, relatively, "
             "so the gradient is the one that this pair gives."
         )
-        if status is Status.MAX_ITER:
+        if status is Status.CONVERGED and answer.gradient > 8 * answer.search.rules.wanted:
+            notes.append(f"The tolerance was raised to {answer.search.rules.tolerance:.0e}.")
+        if inspection.factor:
+            notes.append(_FACTOR.format(inspection.factor))
+        elif status is Status.MAX_ITER:
             notes.append("Such a pair may never converge: then correct rmatvec.")
         elif inspection.alarming:
             notes.append("x may be far off. Correct rmatvec, or accept it by check_adjoint=False.")
@@ -41,10 +47,10 @@ def doubts(outcome: Outcome) -> str:
     """Why a success may still be far off, or nothing."""
     if outcome.coarse and max(outcome.rounding, outcome.unseen) > DOUBT:
         return (
-            "But x may be off by more than 1% at that precision. Make the products exact (turn "
-            "TF32 off), or regularise more."
+            "But x may be off by more than 1% at that precision. Regularise more, or make the "
+            "products exact: turn TF32 off, or do long sums in double precision."
         )
-    if outcome.rounding > DOUBT or (outcome.unseen > DOUBT and outcome.below_floor):
+    if outcome.rounding > DOUBT or (outcome.unseen > DOUBT and outcome.finished):
         remedy = (
             "Convert A and b to double precision."
             if outcome.single
@@ -56,7 +62,8 @@ def doubts(outcome: Outcome) -> str:
     if outcome.unseen > DOUBT:
         return (
             "But x may be off by more than 1%: the search for A's least singular values was cut "
-            "short. Regularise more; or raise min_iter and any limit, with reorthogonalize=True."
+            "short. Regularise more; or pass uneven column norms as scale; or lift any limit, with "
+            "reorthogonalize=True and max_vectors above the number of columns."
         )
     return ""
 
@@ -68,7 +75,7 @@ def _round_up(value: float) -> str:
 def _refusal(inspection: Inspection) -> str:
     measured = f"The relative mismatch is {inspection.first:.1e}."
     if factor := inspection.factor:
-        return f"{measured} It is a constant factor: divide the adjoint's result by {factor:.6g}."
+        return f"{measured} {_FACTOR.format(factor)}"
     if not inspection.settings.rows:  # the GALAHAD interface has no such option
         return measured
     return f"{measured} To go on with this pair, pass check_adjoint=False."

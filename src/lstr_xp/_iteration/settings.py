@@ -6,7 +6,7 @@ from math import inf
 
 from .._backends.vectors import Precision
 from .._status import Status
-from .._subproblem.assurance import Care
+from .._subproblem.rules import Care
 from .._typing import Array
 from .history import History, Iteration
 
@@ -56,7 +56,7 @@ class Outcome:
     condition: float = inf  # bounds the change in x over that in b/‖A‖
     unseen: float = 0.0  # an estimate of the relative error that the Krylov space leaves
     rounding: float = 0.0  # and of that from rounding; both are 0 if x is not judged
-    below_floor: bool = False  # more iterations would not reduce `unseen`
+    finished: bool = False  # more iterations would not reduce `unseen`
     single: bool = False  # a wider dtype exists
     coarse: bool = False  # the rounding is that of products of limited precision
     note: str = ""  # what the message adds to the status

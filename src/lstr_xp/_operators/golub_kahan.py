@@ -54,7 +54,7 @@ class GolubKahan:
 
         self.u, w, uu = yield Sweep(self.v, self.u, self.alpha * (nu / self.mu), gain_u)
         # βμ/ν is μ²/(gain ν²), and μ² may stay on the device until both norms are read.
-        v, vv = vectors.update(w, 1.0 / (gain_u * nu * nu), self.v, gain_v, out, uu, then)
+        v, vv = vectors.update(w, 1.0 / (gain_u * nu) / nu, self.v, gain_v, out, uu, then)
         del w
         if not vectors.on_host:
             uu, vv = yield Read((uu, vv))

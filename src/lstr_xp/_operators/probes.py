@@ -14,11 +14,11 @@ SKEW = 0.7310585786  # a factor that changes how every entry rounds
 
 
 class Quality(NamedTuple):
-    """The relative errors of AᴴAv."""
+    """The relative errors of AᴴAv, and its agreement with Av."""
 
     rounding: float = 0.0  # its departure from linearity
     scatter: float = 0.0  # its change from one call to the next
-    mismatch: float = 0.0  # between the two sides of ⟨AᴴAv, v⟩ = ‖Av‖²
+    factor: float = 1.0  # ⟨AᴴAv, v⟩/‖Av‖²
 
 
 class Tally(Protocol):
@@ -59,7 +59,7 @@ class Prober:
         if not (uu and ww):
             return Quality(nan, nan, nan)
         scatter, rounding = (sqrt(gap / ww / 2) for gap in gaps)  # each side has its own error
-        return Quality(rounding, scatter, abs(wv / uu - 1))
+        return Quality(rounding, scatter, wv / uu)
 
     def row_spread(self) -> Steps[float]:
         """About the typical row norm over the largest. A few light rows hide nothing."""

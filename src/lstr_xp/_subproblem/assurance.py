@@ -4,68 +4,34 @@ A small gradient says nothing of singular values that the Krylov space has not s
 things do: λ > 0, which bounds the error by ‖g‖/λ, and the rounding floor.
 """
 
-from dataclasses import dataclass
-from enum import Enum, auto
 from math import inf, sqrt
 
 from .bidiagonal import Bidiagonal, Projection
 from .errors import DOUBT, rounding_error, unseen_error
-from .floor import EXACT_FIT, Scout, floor
+from .floor import EXACT_FIT, Scout, floor, on_floor
+from .rules import Care, Rules
+from .space import GRADED_NULL, NULL
 
 AIM = DOUBT / 10  # for the error in x, which leaves room for rounding and for a gradient
 GROWTH, EXTRA = 4, 200  # the budget: so many times the iterations, or so many more
 DEPTH = 2.0**-8  # below the floor. That is a worst case, and LAPACK's errors are this much smaller
-NULL, GRADED_NULL = 16.0, 4.0  # see `Space.null`
 COARSE = 1e-5  # an eps above this is that of rounded products, whose floor comes early
-GRADED = 1e-2  # a smaller ratio of two columns' norms can hide a σ below the floor
 COLLINEAR = 1e-5  # by how much an uncentred table's least σ may lie below its least column
-
-
-class Care(Enum):
-    """What a search does once its gradient test is met."""
-
-    NONE = auto()  # it stops
-    PATIENT = auto()  # it goes on for a while if B shows that x is in doubt; see `Patience`
-    ROUNDED = auto()  # it goes on to the floor only, since b is itself a rounded solution
-    FULL = auto()  # it goes on until x can be vouched for
-
-
-@dataclass(slots=True)
-class Space:
-    """What is known of A and of the Krylov basis, beside B."""
-
-    least: float = 0.0  # a lower bound on A's singular values that the caller knows
-    orthogonal: int = 0  # vectors
-    spread: float = 1.0  # the least column's norm (or a typical row's) over the largest, if not 0
-    tall: bool = False  # m ≥ n
-    probed: bool = False  # until then, `spread` is that of the entries of Aᴴb
-    rank: int = 0  # min(m, n), once there are that many orthogonal vectors
-    null: float = NULL  # in units of eps‖B‖: a smaller σ below the floor stands for zero
-
-    @property
-    def graded(self) -> bool:
-        return self.probed and self.spread < GRADED
-
-    def learn(self, spread: float) -> None:
-        self.spread, self.probed = spread, True
-        self.null = GRADED_NULL if self.graded else NULL
 
 
 class Assurance:
     """Decides when a search may stop, and at which iterate."""
 
-    def __init__(
-        self, matrix: Bidiagonal, space: Space, eps: float, care: Care, stretch: float
-    ) -> None:
-        """The caller's variable may magnify a relative error by `stretch`."""
-        self._space, self._eps, self._aim = space, eps, AIM / stretch
-        self._shallow = care is Care.ROUNDED
-        self.scout = Scout(matrix, eps, space.tall)
+    def __init__(self, matrix: Bidiagonal, rules: Rules) -> None:
+        self._space, self._eps, self._wanted = rules.space, rules.eps, rules.wanted
+        self._aim, self._shallow = AIM / rules.stretch, rules.care is Care.ROUNDED
+        self.scout = Scout(matrix, rules.eps, rules.space, rules.tolerance)
         self.null = False  # the scout has met a singular value that stands for zero
         self._confirmed = False  # and it is no larger than the rounding of its own columns
         self._first = self._last = 0  # the first and the last k that met the gradient test
         self._firmness = 0.0  # see `_is_bounded`
         self._damped = False  # λ alone keeps null vectors out of x
+        self.finished = False  # the search below the floor was not cut short
         self._cleared = False  # nothing that matters can be left to find
 
     @property
@@ -82,7 +48,7 @@ class Assurance:
         """Whether to stop at p, which may have `met` the gradient test, or come `too_soon`."""
         self._damped = bool(p.multiplier) and rounding_error(p, self._eps, 1 / p.multiplier) <= AIM
         space = self._space
-        self.null = not self._damped and self.scout.advance(p.k, self._eps * space.null, space.rank)
+        self.null = not self._damped and self.scout.advance(p.k)
         if met or self.below_floor:
             self._first, self._last = self._first or p.k, p.k
         if not self._first or (too_soon and not self.below_floor):
@@ -93,17 +59,19 @@ class Assurance:
         if p.k == space.rank and not self.null:  # the Krylov space is all of A's row space
             self._last, self._cleared = p.k, True
             return True
-        if p.k >= max(GROWTH * self._first, self._first + EXTRA):
-            return True
-        bounded = met and self._is_bounded(p)
+        spent = p.k >= max(GROWTH * self._first, self._first + EXTRA)
+        bounded = met and (p.gradient <= self._wanted or on_floor(p, self._eps))
+        bounded = bounded and self._is_bounded(p)
         if self.below_floor and not (bounded and self.scout.best == p.k):
-            return self.null or self._has_seen_enough(p)
+            self.finished = self.null or self._has_seen_enough(p)
+            return self.finished or spent
         self._cleared = bounded and self.below_floor
-        return bounded
+        return bounded or spent
 
     def give_up(self) -> int:
         """Vouch for nothing. Returns the first k that met the gradient test, once."""
         first, self._first, self.scout.best, self._cleared = self._first, 0, 0, False
+        self.finished = False
         return first
 
     def needs_probe(self) -> bool:
@@ -117,7 +85,7 @@ class Assurance:
     def revises(self, share: float) -> bool:
         """Whether the null vector was none, as its columns have only this `share` of ‖A‖."""
         scout = self.scout
-        least = NULL * share * self._eps * scout.projection.matrix.norm
+        least = NULL * share * self._space.growth * self._eps * scout.projection.matrix.norm
         self._confirmed = not (
             scout.inverse * least * least < 1 and NULL * share < self._space.null
         )
@@ -128,13 +96,16 @@ class Assurance:
     def unseen(self, p: Projection, least: float) -> float:
         """The error that may remain at p. `least` is a lower bound on A's singular values."""
         spread, least = self._space.spread, max(least, self._space.least)
-        if self._cleared or (self.below_floor and not self._space.graded):
+        noise = self._space.growth * self._eps
+        if self._cleared or (self.below_floor and self.finished and not self._space.graded):
             return 0.0
-        if not self.below_floor:
+        if not (self.below_floor and self._space.graded):
             return unseen_error(p, least)
-        if self.null and self._confirmed and spread > 1e3 * self._eps:
+        if self._is_swamped(p):
+            return inf
+        if self.null and self._confirmed and spread > 1e3 * noise:
             return 0.0  # a σ of the size of that column would have come before the null vector
-        if self.null and not self._confirmed and COLLINEAR * spread < GRADED_NULL * self._eps:
+        if self.null and not self._confirmed and COLLINEAR * spread < GRADED_NULL * noise:
             return inf  # what passed for a null vector may be a true singular vector
         return unseen_error(p, max(least, COLLINEAR * spread * p.matrix.norm))
 
@@ -151,16 +122,22 @@ class Assurance:
     def _is_clear(self, p: Projection) -> bool:
         """Whether what may lie further below the floor is beyond LAPACK too."""
         s, eps, size, spread = self.scout.projection, self._eps, p.matrix.norm, self._space.spread
+        if self._is_swamped(p):
+            return False
         depth = min(DEPTH, spread)  # rounding in Aᴴr is relative to each column
         if s.gradient <= depth * floor(s, eps):
             return True
         if depth == DEPTH and p.matrix.alpha[p.k] <= eps * size:
             return True  # a breakdown: the next v is rounding error
         # r is the rounding of b; but after a sudden drop it may be that of light rows.
-        rounding = eps * min(max(1.0, size * sqrt(s.square)), EXACT_FIT)
+        rounding = eps * min(max(3.0, size * sqrt(s.square)), EXACT_FIT)
         fits = sqrt(s.damped) <= rounding and self.scout.drop > 1e-3
         least = spread * size if fits else NULL * eps * size * depth / DEPTH
         return unseen_error(p, least) <= self._aim
+
+    def _is_swamped(self, p: Projection) -> bool:
+        """Whether the rounding of b, through the least column, is as much as `DOUBT` of x."""
+        return self._eps > DOUBT * self._space.spread * max(1.0, p.matrix.norm * sqrt(p.square))
 
     def _has_seen_enough(self, p: Projection) -> bool:
         """Below the floor: go on while that is cheap, and follow a stall to see what causes it."""

@@ -8,6 +8,7 @@ true singular value looks the same until it has been found.
 from math import inf, sqrt
 
 from .bidiagonal import Bidiagonal, Projection
+from .space import Space
 
 LEVEL = 4.0  # of the floor, in units of eps‖B‖‖r‖
 REBOUND = 100.0
@@ -52,8 +53,8 @@ class Scout:
     A null vector never lowers the gradient, so an iterate that does is free of them.
     """
 
-    def __init__(self, matrix: Bidiagonal, eps: float, tall: bool) -> None:
-        self._tall = tall
+    def __init__(self, matrix: Bidiagonal, eps: float, space: Space, tolerance: float) -> None:
+        self._space, self._tolerance = space, tolerance
         self.projection, self._eps, self._rebound = Projection(matrix, 0.0), eps, Rebound(eps)
         self.best = 0  # the best k since the floor was reached; 0 until then
         self.inverse = 0.0  # the trace of (BᵀB)⁻¹, which is 1/σ² once one σ is much the least
@@ -61,34 +62,39 @@ class Scout:
         self._gradient = self._residual = inf  # at the best k
         self._dd = 1.0
 
-    def advance(self, k: int, null: float, rank: int) -> bool:
-        """Go on to the kth iterate, unless B shows a σ ≤ null ‖B‖ first. Says whether it did.
-
-        The iterate at `rank` is the last one, whatever the recurrences say of its gradient.
-        """
+    def advance(self, k: int) -> bool:
+        """Go on to the kth iterate, unless B shows a null vector first. Says whether it did."""
         p = self.projection
-        self._compare(null, rank)  # again, since `null` may have fallen
-        while p.k < k and not self._is_null(null):
+        self._compare()  # again, since `Space.null` may have fallen
+        while p.k < k and not self._is_null():
             before = p.damped
             p.advance(p.k + 1)
             self.drop = sqrt(p.damped / before) if before else 1.0
             self.inverse += self._dd / p.pivots[-1]
             self._dd = 1.0 + p.ell[-1] * p.ell[-1] * self._dd
             if self.best:
-                self._compare(null, rank)
-            elif p.gradient <= floor(p, self._eps) or self._is_exact(sqrt(p.damped)):
+                self._compare()
+            elif self._lands() or self._is_exact(sqrt(p.damped)):
                 self._take(p.k, p.gradient)
             elif turn := self._rebound.turning_point(p):
                 self._take(turn, self._rebound.least)
-        return self._is_null(null)
+        return self._is_null()
 
-    def _compare(self, null: float, rank: int) -> None:
+    def _lands(self) -> bool:
+        """Long sums may put the floor higher. There it counts only if the tolerance is met too."""
+        level = floor(p := self.projection, self._eps)
+        return p.gradient <= max(level, min(level * self._space.growth, self._tolerance))
+
+    def _compare(self) -> None:
         p = self.projection
-        if self.best and not self._is_null(null):
+        if self.best and not self._is_null():
             residual = sqrt(p.damped)
             closer = self._is_exact(residual) and residual < self._residual / 2
-            # After an exact fit, the vectors of a wide A stray into its null space.
-            last = p.k == rank and (self._tall or not self._is_exact(self._residual))
+            # The whole space holds x, whatever the recurrences say of its gradient. But after an
+            # exact fit, the vectors of a wide A stray into its null space.
+            last = p.k == self._space.rank and (
+                self._space.tall or not self._is_exact(self._residual)
+            )
             if p.gradient < self._gradient or closer or last:
                 self._take(p.k, p.gradient)
 
@@ -98,6 +104,6 @@ class Scout:
     def _is_exact(self, residual: float) -> bool:
         return residual <= EXACT_FIT * self._eps
 
-    def _is_null(self, null: float) -> bool:
-        least = null * self.projection.matrix.norm
+    def _is_null(self) -> bool:
+        least = self._space.null * self._space.growth * self._eps * self.projection.matrix.norm
         return self.best > 0 and not self.inverse * least * least < 1

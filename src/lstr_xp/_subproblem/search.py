@@ -1,7 +1,6 @@
 """One goal pursued through the growing Krylov spaces: its multiplier, and when to stop."""
 
 from bisect import bisect_left
-from dataclasses import dataclass, field
 from math import ceil, inf, sqrt
 from typing import NamedTuple, TypeAlias
 
@@ -9,10 +8,11 @@ import numpy as np
 
 from .._status import Status
 from .._typing import HostArray
-from .assurance import Assurance, Care, Patience, Space
+from .assurance import Assurance, Patience
 from .bidiagonal import Bidiagonal, Projection
 from .floor import NEAR, Rebound, on_floor
 from .goals import Goal, Noise, Radius
+from .rules import Care, Rules
 from .secular import EXACT, Root, find_root
 
 ROUGH = 1e-2  # accuracy of a root that is only tracked
@@ -21,25 +21,6 @@ GROWTH = 1.4  # of k between two tracked roots, which keeps the host work O(k)
 LIMITS = Status.MAX_ITER, Status.MAX_BOUNDARY_ITER, Status.TIME_LIMIT
 
 Trace: TypeAlias = list[tuple[float, float, float, float, int]]  # λ, ‖y‖², damped, ‖g‖, crossing
-
-
-@dataclass(slots=True)
-class Rules:
-    """When a search stops."""
-
-    eps: float
-    tolerance: float  # on the gradient, relative to ‖Aᴴb‖
-    min_iter: int
-    max_iter: int
-    max_boundary_iter: int | None = None
-    max_newton: int | None = None
-    steihaug_toint: bool = False
-    fraction: float = 1.0
-    shorten: bool = False  # converge first, then cut the answer back to `fraction`
-    eager: bool = False  # find the exact λ at every iteration
-    care: Care = Care.NONE
-    stretch: float = 1.0  # by which the caller's variable may magnify a relative error
-    space: Space = field(default_factory=Space)
 
 
 class Point(NamedTuple):
@@ -75,9 +56,8 @@ class Search:
         self._due, self._milestone = 0, 0.0
         self._tightened = self._halted = False  # halted at the Steihaug-Toint point
         self._patience = Patience(rules.max_iter) if rules.care is Care.PATIENT else None
-        self.assurance = None
-        if rules.care in (Care.ROUNDED, Care.FULL):
-            self.assurance = Assurance(matrix, rules.space, rules.eps, rules.care, rules.stretch)
+        careful = rules.care in (Care.ROUNDED, Care.FULL)
+        self.assurance = Assurance(matrix, rules) if careful else None
         self.assuring = self.assurance  # until it has chosen an iterate
         self._rebound, self._turned = Rebound(rules.eps), False
         self._near = NEAR * rules.eps

@@ -11,7 +11,7 @@ from .._backends.vectors import Precision
 from .._basis.plan import Plan
 from .._iteration.settings import Settings, default_rtol
 from .._result import warn
-from .._subproblem.assurance import Care
+from .._subproblem.rules import Care
 
 STOP_RELATIVE = 2.0**-26  # √eps in double precision
 STREAMS = ("error", "out")

@@ -10,8 +10,8 @@ from .._operators.operator import Operator
 from .._options import Options
 from .._solver import Session
 from .._status import Status
-from .._subproblem.assurance import Care
 from .._subproblem.goals import Multiplier, Radius
+from .._subproblem.rules import Care
 from ._ending import Ending
 from ._point import Point, norm
 

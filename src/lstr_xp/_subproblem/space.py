@@ -1,0 +1,28 @@
+"""What is known of A and of the Krylov basis, beside B."""
+
+from dataclasses import dataclass
+
+NULL, GRADED_NULL = 16.0, 4.0  # see `Space.null`
+GRADED = 1e-2  # a smaller ratio of two columns' norms can hide a σ below the floor
+
+
+@dataclass(slots=True)
+class Space:
+    """The searches of one Krylov space share it, and the iteration adds what it learns."""
+
+    least: float = 0.0  # a lower bound on A's singular values that the caller knows
+    orthogonal: int = 0  # vectors
+    spread: float = 1.0  # the least column's norm (or a typical row's) over the largest, if not 0
+    tall: bool = False  # m ≥ n
+    growth: float = 1.0  # of the rounding error in Aᴴu, which is a sum of m terms
+    probed: bool = False  # until then, `spread` is that of the entries of Aᴴb
+    rank: int = 0  # min(m, n), once there are that many orthogonal vectors
+    null: float = NULL  # in units of growth · eps‖B‖: a smaller σ below the floor stands for zero
+
+    @property
+    def graded(self) -> bool:
+        return self.probed and self.spread < GRADED
+
+    def learn(self, spread: float) -> None:
+        self.spread, self.probed = spread, True
+        self.null = GRADED_NULL if self.graded else NULL
