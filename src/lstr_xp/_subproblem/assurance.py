@@ -62,8 +62,8 @@ class Assurance:
         spent = p.k >= max(GROWTH * self._first, self._first + EXTRA)
         bounded = met and (p.gradient <= self._wanted or on_floor(p, self._eps))
         bounded = bounded and self._is_bounded(p)
-        if self.below_floor and not (bounded and self.scout.best == p.k):
-            self.finished = self.null or self._has_seen_enough(p)
+        if self.below_floor and (not bounded or self.scout.best < p.k or self._is_swamped(p)):
+            self.finished = self.null or self._has_seen_enough(p) or not p.gradient
             return self.finished or spent
         self._cleared = bounded and self.below_floor
         return bounded or spent
