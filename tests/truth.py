@@ -99,6 +99,10 @@ class Judge:
             return False  # b lies almost outside the range, and x is little but rounding
         columns = np.linalg.norm(widened(self._A), axis=0)
         values = np.linalg.svd(self._A / np.where(columns, columns, 1), compute_uv=False)
+        plain = self._truth.svd.values
+        even = values[0] / values[self._rank - 1] > plain[0] / plain[-1] / 10
+        if even and self._rounding(goal, exact) > 64 * size:
+            return False  # the rounding of A decides x, and LAPACK was right by chance
         return values[self._rank - 1] > max(*self._A.shape, 40) * self._eps * values[0]
 
     def is_sensitive(self, goal, level=1e-3):

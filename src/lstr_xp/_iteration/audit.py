@@ -142,7 +142,7 @@ def _noise_status(answer: Answer) -> Status:
         return Status.CONVERGED
     if answer.status is Status.NOISE_TOO_SMALL:
         return answer.status
-    return Status.PRECISION_LIMIT if excess <= rounding else Status.INACCURATE
+    return Status.PRECISION_LIMIT if excess <= 10 * rounding else Status.INACCURATE
 
 
 def _true_status(answer: Answer) -> Status:

@@ -47,7 +47,7 @@ class Assurance:
     def allows(self, p: Projection, met: bool, too_soon: bool) -> bool:
         """Whether to stop at p, which may have `met` the gradient test, or come `too_soon`."""
         self._damped = bool(p.multiplier) and rounding_error(p, self._eps, 1 / p.multiplier) <= AIM
-        space = self._space
+        space, self.finished = self._space, False
         self.null = not self._damped and self.scout.advance(p.k)
         if met or self.below_floor:
             self._first, self._last = self._first or p.k, p.k

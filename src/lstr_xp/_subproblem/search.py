@@ -50,6 +50,7 @@ class Search:
         self.radius = goal.radius if isinstance(goal, Radius) else inf
         self.noise = goal.noise if isinstance(goal, Noise) else inf
         self._early = self.radius < inf  # the early stops concern a radius only
+        self._halts = self._early and rules.steihaug_toint
         self._target = rules.tolerance
         self._fraction = rules.fraction if self._early else 1.0
         self._correction = 0.0
@@ -169,10 +170,14 @@ class Search:
         k, self.assuring = assurance.chosen, None
         if not k or not (assurance.below_floor or status in (Status.CONVERGED, *LIMITS)):
             return status
+        if self._halts and 0 < self.crossing <= k:
+            self.projection = Projection(self.projection.matrix, 0.0, self.crossing)
+            self._halted = True
+            return Status.STEIHAUG_TOINT
         if k < self.projection.k:
             self._return_to(k)
         self._turned = assurance.below_floor
-        if status in (Status.CALLBACK, Status.NOT_FINITE) or self._halted:
+        if status in (Status.CALLBACK, Status.NOT_FINITE):
             return status
         return Status.CONVERGED if self.crossing or self.noise == inf else Status.NOISE_TOO_SMALL
 
@@ -180,7 +185,8 @@ class Search:
         """Bring λ up to date, roughly. The first call marks the crossing."""
         p, rules = self.projection, self.rules
         self.crossing = self.crossing or p.k
-        if self._early and rules.steihaug_toint:
+        # Below the floor, it may be a null vector that has crossed.
+        if self._halts and not (self.assuring and self.assuring.below_floor):
             self._halted = True
         elif rules.eager:
             self._settle(EXACT)
@@ -201,7 +207,7 @@ class Search:
             met = False
         if met:
             return Status.NOISE_TOO_SMALL if fitting else Status.CONVERGED
-        if too_soon:
+        if too_soon or (assurance and assurance.chosen):
             return None
         if self._fraction < 1 and not self.rules.shorten:
             gain = self._gain(p)
