@@ -1,13 +1,12 @@
 """Holding u as γr + Az must cost neither accuracy nor iterations."""
 
-import warnings
-
 import numpy as np
 import pytest
 
-from lstr_xp import ConvergenceWarning, Status, solve
+from lstr_xp import Status, solve
 
 from .backends import Backend
+from .harness import any_ending
 from .oracle import Oracle, assert_promises, random_problem, relative_error
 from .properties import Case, pick
 
@@ -36,8 +35,7 @@ class DaskCase(Case):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_the_promises_hold(seed):
-    with dask.config.set(scheduler="synchronous"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with dask.config.set(scheduler="synchronous"), any_ending():
         assert DaskCase(seed).run()
 
 

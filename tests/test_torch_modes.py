@@ -123,12 +123,13 @@ def test_tf32_is_avoided_for_a_shared_matrix(accelerator, tf32):
         assert_optimal(on_host(accelerator, item), A32, B32, radius)
 
 
-def test_tf32_in_the_callers_products_is_no_success(accelerator):
+def test_tf32_in_the_callers_products_succeeds_at_its_own_precision(accelerator):
     A = accelerator.asarray(A32)
     products = Operator(lambda x: A @ x, lambda y: A.T @ y)
-    with Tf32(), pytest.warns(RuntimeWarning, match="No success"):
+    with Tf32():
         result = solve(products, accelerator.asarray(B32[:, None]), 1.0)
-    assert not result.success
+    assert "limited precision" in result.message
+    assert relative_error(accelerator.result(result.x), Oracle(A32, B32).solve(1.0)[0]) < 3e-3
 
 
 def test_a_solve_leaves_the_warning_filters_alone(accelerator, monkeypatch):

@@ -2,6 +2,7 @@
 
 from math import inf, isfinite, sqrt
 
+from .._backends.vectors import Vectors
 from .._basis.basis import Basis
 from .._operators.golub_kahan import rescued
 from .._operators.requests import Steps, Sweep, read
@@ -21,12 +22,11 @@ TOLERANCES, ROUNDINGS = 8.0, 7.0
 class Auditor:
     """Measures answers with two more products, and remembers how far the recurrences held."""
 
-    def __init__(self, basis: Basis, b_norm: float) -> None:
-        self._basis, self._vectors, self._n = basis, basis.vectors, basis.n
-        self._b_norm = b_norm  # ‖b‖ in the driver's unit
+    def __init__(self, vectors: Vectors, n: int, b_norm: float) -> None:
+        self._vectors, self._n, self._b_norm = vectors, n, b_norm  # ‖b‖ in the driver's unit
         self._proofs: list[tuple[int, float, float]] = []  # k, ‖y‖ and the measured gradient
 
-    def judge(self, answer: Answer, matched: bool) -> Steps[None]:
+    def judge(self, answer: Answer, basis: Basis, matched: bool) -> Steps[None]:
         """Fill in the answer's outcome, or send its search back for a better one.
 
         Unless the products are `matched`, V is not orthogonal however long the search goes on.
@@ -48,9 +48,9 @@ class Auditor:
             return None if answer.free else search.tighten()
         estimate(answer, self._n)
         # An estimate that would give a warning yields to a measurement, where one can be had.
-        closely = answer.outcome.rounding > DOUBT and self._basis.is_whole(search.rules.space.rank)
+        closely = answer.outcome.rounding > DOUBT and basis.is_whole(search.rules.space.rank)
         if measured := bool(answer.norm) and (closely or not self._vouches_for(answer)):
-            yield from self._measure(answer, closely and matched)
+            yield from self._measure(answer, basis if closely and matched else None)
         if may_retry and answer.status is Status.FRACTION_OPT and not _decreases(answer):
             answer.forget()
             return search.tighten()
@@ -72,7 +72,7 @@ class Auditor:
         size, bound = len(answer.point.y), 4 * _allowance(answer)
         return any(size <= k and answer.norm <= y and g <= bound for k, y, g in self._proofs)
 
-    def _measure(self, answer: Answer, closely: bool) -> Steps[None]:
+    def _measure(self, answer: Answer, whole: Basis | None) -> Steps[None]:
         """Replace the recurred ‖r‖ and ‖Aᴴr + λx‖ by measured ones."""
         vectors, a, x = self._vectors, answer.units.a, answer.vector
         size = answer.size * self._b_norm
@@ -83,8 +83,8 @@ class Auditor:
         g, norm, unit = yield from rescued(vectors, g, gg)
         answer.outcome.products += 2
         answer.residual, answer.gradient = sqrt(rr) / self._b_norm, norm / a / unit / self._b_norm
-        if closely:
-            parts = yield from self._basis.coordinates(g)
+        if whole:
+            parts = yield from whole.coordinates(g)
             newton_step(answer, parts / a / unit / self._b_norm)
         rules = answer.search.rules
         if answer.status is not Status.CONVERGED:
@@ -142,7 +142,7 @@ def _noise_status(answer: Answer) -> Status:
         return Status.CONVERGED
     if answer.status is Status.NOISE_TOO_SMALL:
         return answer.status
-    return Status.PRECISION_LIMIT if excess <= 10 * rounding else Status.INACCURATE
+    return Status.PRECISION_LIMIT if excess <= rounding else Status.INACCURATE
 
 
 def _true_status(answer: Answer) -> Status:

@@ -26,13 +26,13 @@ class Grading:
         self._columns: Array | None = None  # D over its largest entry, if the columns differ
 
     def review(self, assurance: Assurance, prober: Prober, basis: Basis) -> Steps[bool]:
-        """Whether a search that has stopped should go on."""
+        """Whether a search that has stopped should decide again."""
         if assurance.needs_probe():
             spread, self._columns = yield from prober.columns(self._rows, GRADED)
             if spread >= GRADED and (rows := (yield from prober.row_spread())) < GRADED / 10:
                 spread = rows
             self._space.learn(spread)
-            return self._space.graded
+            return True
         if not assurance.null or self._columns is None or basis.compression or not basis.holding:
             return False
         # The step that met the null vector lies almost along it.

@@ -87,7 +87,7 @@ class Lstr:
             yield from self._form(pending)
             # The hardest answer goes first: if its products agree, the others need none.
             for answer in reversed(pending):
-                yield from self._auditor.judge(answer, not inspection.mismatch)
+                yield from self._auditor.judge(answer, self._basis, not inspection.mismatch)
                 if answer.outcome.status is Status.INACCURATE:
                     yield from inspection.measure(self._prober(answer.outcome))
             pending = [answer for answer in pending if answer.outcome.x is None]
@@ -196,7 +196,7 @@ class Lstr:
         m, orthogonal = self._settings.rows, self._basis.orthogonal
         self._space = Space(least, orthogonal, process.spread, m >= self._n, max(1.0, sqrt(m) / 16))
         self._grading = Grading(self._vectors, self._space, self._settings.rows)
-        self._auditor = Auditor(self._basis, process.mu)
+        self._auditor = Auditor(self._vectors, self._n, process.mu)
         outcome.products += 1
         if self._settings.test_adjoint and process.mu and not process.alpha:
             yield from self._inspection.no_step(process, outcome)

@@ -115,9 +115,11 @@ class Assurance:
         λ dx/dλ has the error of x, but may be much the shorter. λ and gradients depend on it.
         """
         error = unseen_error(p, self._space.least)
-        if error <= self._aim and p.multiplier and not self._firmness:
+        if error > self._aim or not p.multiplier or on_floor(p, self._eps):
+            return error <= self._aim
+        if not self._firmness:
             self._firmness = min(1.0, 10 * p.multiplier * p.curvature(p.solution()))
-        return error <= self._aim * (self._firmness or 1.0)
+        return error <= self._aim * self._firmness
 
     def _is_clear(self, p: Projection) -> bool:
         """Whether what may lie further below the floor is beyond LAPACK too."""
@@ -147,6 +149,8 @@ class Assurance:
             return True
         if space.graded:
             return False
+        if self._is_swamped(p):  # by the entries of Aᴴb alone, so A is probed first
+            return True
         if falling:  # a well-conditioned problem gets twice the iterations
             thrifty = eps < COARSE and p.k > 2 * self._first
             return thrifty and scout.inverse * p.matrix.norm**2 <= 1e4 * p.k

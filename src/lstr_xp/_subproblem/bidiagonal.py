@@ -64,8 +64,8 @@ class Projection:
         for beta2, alpha2, coupling in self.matrix.columns[self.k : k]:
             # Rotate √λ, then β, into the diagonal: ρ² = ρ̄² + λ + β².
             shifted = rhobar2 + lam
-            if not shifted:  # singular to working precision: the column adds nothing
-                shifted, f = 1.0, 0.0
+            if not shifted:  # singular to working precision: no later column adds anything
+                shifted, f, psi2 = 1.0, 0.0, psi2 + phibar2
             rho2 = shifted + beta2
             phibar2 /= shifted
             psi2 += phibar2 * lam
