@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TextIO
 
 from .. import _options
 from .._backends.vectors import Precision
-from .._basis.plan import Plan
+from .._basis.plan import LEAST_WINDOW, Plan
 from .._iteration.settings import Settings, default_rtol
 from .._result import warn
 from .._subproblem.rules import Care
@@ -59,6 +59,11 @@ class Controls(NamedTuple):
         capacity = 0 if self.space_critical else max(self.extra_vectors, 0)
         return Plan(capacity, orthogonal=0, compress=False)
 
+    def one_pass_plan(self) -> Plan | None:
+        """A compressed window, for products that a second pass cannot repeat; if there is space."""
+        capacity = max(self.extra_vectors, LEAST_WINDOW)
+        return None if self.space_critical else Plan(capacity, orthogonal=0, compress=True)
+
     def settings(self, shape: tuple[int, int], precision: Precision) -> Settings:
         """The iteration's settings. The default tolerance follows the precision."""
         default, least = self.stop_relative == STOP_RELATIVE, max(self.itmin, 0)
@@ -73,7 +78,6 @@ class Controls(NamedTuple):
             time_limit=self.time_limit if self.time_limit >= 0 else None,
             steihaug_toint=self.steihaug_toint,
             fraction_opt=min(max(self.fraction_opt, 0.0), 1.0),
-            shorten=True,
             test_adjoint=True,
         )
 

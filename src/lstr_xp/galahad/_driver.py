@@ -5,12 +5,15 @@ place, reuse them, or let u be its own b.
 """
 
 from collections.abc import Generator
+from time import monotonic
 from typing import Any, NamedTuple, TypeAlias
 
 from .._backends.maps import Swept
+from .._basis.plan import Plan
 from .._iteration.lstr import Lstr
-from .._iteration.settings import Outcome
+from .._iteration.settings import Outcome, Settings
 from .._operators.requests import Start, Steps, Sweep, T
+from .._status import Status
 from .._subproblem.goals import Radius
 from .._typing import Array
 from ._arrays import Arrays
@@ -37,6 +40,8 @@ class Driver:
         self.arrays = arrays
         self.allocating = ""  # what a failed allocation was for
         self._lstr: Lstr | None = None
+        self._plan: Plan
+        self._reserve: Plan | None = None  # the plan to turn to if a second pass fails
         self._b: Array | None = None  # from the entry, which spares one request 4
         self._first: Swept | None = None  # the product that showed the working dtype
 
@@ -45,20 +50,38 @@ class Driver:
         arrays, self.allocating = self.arrays, "u"
         if self._lstr is None:
             self._first = yield from self._open(arrays.first_b(u))
-            self._lstr = Lstr(arrays.vectors, arrays.shape[1], arrays.unit, controls.plan())
+            self._adopt(controls.plan(), reserve=controls.one_pass_plan())
         else:
             self._b = arrays.same_b(u, RESTART)
         del u
         settings = controls.settings(arrays.shape, arrays.vectors.precision)
         settings.callback, settings.eager = log.iteration, log.level > 0
-        (outcome,) = yield from self._serve(self._lstr.solve([Radius(radius)], settings))
-        self._b = None
+        start = monotonic()
+        outcome = yield from self._attempt(radius, settings)
+        if self._reserve and outcome.second_pass and outcome.status is Status.INACCURATE:
+            del outcome  # the products may round differently at each call, as a GPU's do
+            self._adopt(self._reserve, reserve=None)
+            if settings.time_limit is not None:
+                settings.time_limit -= monotonic() - start
+            outcome = yield from self._attempt(radius, settings)
         return outcome
 
     def zeros(self, name: str) -> Array:
         """A new u, v or x."""
         self.allocating = name
         return self.arrays.vectors.zeros(self.arrays.shape[name != "u"])
+
+    def _adopt(self, plan: Plan, reserve: Plan | None) -> None:
+        """Begin a Krylov space."""
+        arrays, self._plan, self._reserve = self.arrays, plan, reserve
+        self._lstr = Lstr(arrays.vectors, arrays.shape[1], arrays.unit, plan)
+
+    def _attempt(self, radius: float, settings: Settings) -> Dialogue[Outcome]:
+        assert self._lstr
+        settings.shorten = not self._plan.compress  # a window cannot give the early iterates
+        (outcome,) = yield from self._serve(self._lstr.solve([Radius(radius)], settings))
+        self._b = None
+        return outcome
 
     def _serve(self, steps: Steps[T]) -> Dialogue[T]:
         reply: Any = None

@@ -34,11 +34,13 @@ _EXITS = {
     Status.INACCURATE: (
         ILL_CONDITIONED,
         "The gradient recomputed from x misses the tolerance: the products are inexact or not "
-        "repeatable. Raise stop_relative, or raise extra_vectors to avoid a second pass.",
+        "repeatable. Raise stop_relative; or, to avoid a second pass, raise extra_vectors and "
+        "leave space_critical off.",
     ),
     Status.NOT_FINITE: (
         BAD_EVALUATION,
-        "A product or the solution is not finite. Check A and the replies to requests 2 and 3.",
+        "A product or the solution is not finite, or is outside the range of the dtype. Check A, "
+        "the replies to requests 2 and 3, and the units of the problem.",
     ),
     Status.BAD_ADJOINT: (
         BAD_EVALUATION,
