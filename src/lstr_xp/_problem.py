@@ -6,6 +6,7 @@ from typing import Any
 from . import _backends
 from ._backends.backend import Backend
 from ._backends.maps import LinearMap, Swept
+from ._backends.subnormals import spoils_b, spoils_matrix
 from ._backends.vectors import precision_of, unit_for
 from ._iteration.settings import Outcome
 from ._operators.operator import is_matrix_free, stands_for_matrix
@@ -13,6 +14,7 @@ from ._operators.products import Products
 from ._operators.system import System
 from ._region import Region, has_complex_center
 from ._result import Result, make_result
+from ._status import Status
 from ._typing import Array
 
 
@@ -26,11 +28,13 @@ class Problem:
         self.extra_products = 0  # beyond those that the iteration asks for
         self._first: Swept | None = None
         self._products: Products | None = None
+        self._given_matrix = None if self.matrix_free else A
         self.over_reals = False  # see `Plan.over_reals`
         self._b_shape, self._complex_x = tuple(b.shape), has_complex_center(given)
         if not prod(b.shape):
             raise ValueError(f"b is empty, with shape {tuple(b.shape)}")
         with self.backend.active():
+            given_b = b
             linear_map, b = (self._operator if self.matrix_free else self._matrix)(A, b)
             self.vectors, self.cost = linear_map.vectors, linear_map.cost
             self.shape = b.shape[0], prod(self.x_shape)
@@ -43,6 +47,8 @@ class Problem:
                 b = self._b = self.vectors.copy(b)
             if self._region and self._region.center is not None:
                 b = self._shifted(linear_map, b, self._region.center)
+            centred = given.get("center") is not None
+            self._spoilt = spoils_b(self.backend, given_b, self._peak, centred)
             again = self._products.as_at_first if self._products and self._first else None
             self.system = System(linear_map, b, self.unit, weights, self._first, again)
             self._first = None
@@ -53,6 +59,8 @@ class Problem:
         if self._region:
             x = self._region.restore(x, outcome.radius)
             self._region.restore_errors(outcome, x)
+        if self._spoilt or (is_stuck(outcome) and spoils_matrix(self.backend, self._given_matrix)):
+            outcome.status, outcome.error_bound = Status.NOT_FINITE, inf
         outcome.products, self.extra_products = outcome.products + self.extra_products, 0
         return make_result(self.backend.deliver(self.backend.reshape(x, self.x_shape)), outcome)
 
@@ -99,14 +107,20 @@ class Problem:
         b = self.backend.reshape(self.backend.cast(b, dtype), (prod(b.shape),))
         if not (peak := _peak(self.backend, b)) < inf:
             raise ValueError(f"b must be finite, but holds {peak}")
-        self.unit = unit_for(peak, precision_of(dtype))
+        self._peak, self.unit = peak, unit_for(peak, precision_of(dtype))
         return b
 
     def _shifted(self, linear_map: LinearMap, b: Array, center: Array) -> Array:
         b = b - linear_map.forward(center)
         self.extra_products, self._first = 1 + (self._first is not None), None
-        self.unit = self.vectors.unit_for(_peak(self.backend, b))
+        self._peak = _peak(self.backend, b)
+        self.unit = self.vectors.unit_for(self._peak)
         return b
+
+
+def is_stuck(outcome: Outcome) -> bool:
+    """Whether Aᴴb was found to be zero, though b is not."""
+    return bool(outcome.residual_norm) and not (outcome.x_norm or outcome.multiplier)
 
 
 def _peak(backend: Backend, b: Array) -> float:

@@ -8,8 +8,10 @@ import numpy as np
 
 from ._backends.backend import Backend, is_complex
 from ._backends.host import as_numpy
+from ._backends.subnormals import at_risk
 from ._backends.vectors import Vectors
 from ._iteration.settings import Outcome
+from ._status import Status
 from ._typing import Array
 
 
@@ -70,6 +72,9 @@ class Region:
             outcome.error_bound = error / size + 2 * vectors.eps if known else inf
         elif outcome.x_norm or center is not None:
             outcome.error_bound = inf
+        norm, n = max(size, step) / unit, x.shape[0]
+        if outcome.x_norm and (norm < vectors.tiny or at_risk(vectors, norm, n)):
+            outcome.status, outcome.error_bound = Status.NOT_FINITE, inf  # z is in range, x is not
         growth = outcome.x_norm / (max(size, step) or inf)
         outcome.unseen, outcome.rounding = outcome.unseen * growth, outcome.rounding * growth
 

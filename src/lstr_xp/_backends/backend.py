@@ -49,6 +49,10 @@ class Backend:
         """The caller's A, dense or sparse, with no copy."""
         return self.accept("A", matrix)
 
+    def flushed_entries(self, matrix: Any) -> Array | None:
+        """Those of the caller's A, if this library takes subnormal numbers for zero."""
+        return None
+
     def deliver(self, x: Array) -> Array:
         """A result, as an array like b."""
         return x

@@ -72,6 +72,9 @@ class JaxBackend(Backend):
             )
         return super().accept_matrix(matrix)
 
+    def flushed_entries(self, matrix: Any) -> Array:
+        return matrix
+
     def cast(self, array: Array, dtype: str) -> Array:
         if array.dtype == dtype:
             return array

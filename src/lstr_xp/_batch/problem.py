@@ -7,6 +7,7 @@ from typing import Any
 from .. import _backends
 from .._backends.host import as_numpy
 from .._backends.maps import Product
+from .._backends.subnormals import SAFE, spoils_b, spoils_matrix
 from .._backends.vectors import InPlaceVectors, precision_of, unit_for
 from .._operators.operator import Operator, is_matrix_free, stands_for_matrix
 from .._operators.products import Products
@@ -32,6 +33,8 @@ class BatchProblem:
         self.any_rows = False  # the products take any number of rows, so finished items drop out
         self.over_reals = False  # see `Plan.over_reals`
         self.finite, self._complex_x = [True] * self.size, has_complex_center(given)
+        self._given_matrix = None if self.matrix_free else A
+        self._given_b, self._centred = b, given.get("center") is not None
         with self.backend.active():
             b, dtype = (self._operator if self.matrix_free else self._matrix)(A, b)
             self.shape = b.shape[1], prod(self.x_shape[1:])
@@ -45,11 +48,23 @@ class BatchProblem:
                 self.extra_products += 1
             self.b, self.units = self._in_units(b, dtype)
 
+    def note_stuck(self, items: list[int]) -> None:
+        """For these Aᴴb reads as zero, which an A out of range would explain."""
+        A, backend = self._given_matrix, self.backend
+        if not items or A is None or backend.flushed_entries(A) is None:
+            return
+        shared = A.ndim == 2 and spoils_matrix(backend, A)
+        for i in items:
+            if shared or (A.ndim == 3 and spoils_matrix(backend, A[i, ...])):
+                self.finite[i] = False
+
     def _in_units(self, b: Array, dtype: str) -> tuple[list[Array], list[float]]:
-        """Each row times its power of two. A row that is not finite is noted, and becomes zero."""
+        """Each row times its power of two. One that is out of range is noted, and becomes zero."""
         rows, units = [], []
         for i, peak in enumerate(self.backend.peaks(b)):
             self.finite[i] &= peak < inf
+            if peak < SAFE and spoils_b(self.backend, self._given_b[i, ...], peak, self._centred):
+                self.finite[i] = False
             units.append(unit_for(peak, precision_of(dtype)) if self.finite[i] else 1.0)
             rows.append(
                 b[i, :] * units[i] if self.finite[i] else self.backend.xp.zeros_like(b[i, :])

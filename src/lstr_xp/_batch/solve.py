@@ -11,6 +11,7 @@ from .._backends.dynamo import uncompiled
 from .._iteration.lstr import Lstr
 from .._iteration.settings import Outcome
 from .._options import Options
+from .._problem import is_stuck
 from .._progress import Bar
 from .._result import AccuracyWarning, make_result, warn
 from .._status import Status
@@ -91,6 +92,7 @@ def run_batch(
         rows = [problem.region.restore(o.x, o.radius, i) for i, o in enumerate(outcomes)]
         for i, (outcome, row) in enumerate(zip(outcomes, rows, strict=True)):
             problem.region.restore_errors(outcome, row, i)
+        problem.note_stuck([i for i, outcome in enumerate(outcomes) if is_stuck(outcome)])
         x = backend.deliver(backend.reshape(backend.xp.stack(rows), problem.x_shape))
     refused = Outcome(status=Status.NOT_FINITE, residual_norm=nan, gradient_norm=nan)
     for outcome in outcomes:

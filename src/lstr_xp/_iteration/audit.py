@@ -2,6 +2,7 @@
 
 from math import inf, isfinite, sqrt
 
+from .._backends.subnormals import spoils_x
 from .._backends.vectors import Vectors
 from .._basis.basis import Basis
 from .._operators.golub_kahan import rescued
@@ -108,7 +109,10 @@ class Auditor:
             answer.vanish(vectors.zeros(self._n))
             x_norm = multiplier = 0.0
         factor = x_norm * (answer.size / answer.norm) if x_norm else 1.0
-        outcome.x, answer.vector = vectors.scaled(answer.vector, factor), None
+        outcome.x = vectors.scaled(answer.vector, factor)
+        if spoils_x(vectors, outcome.x, factor, answer.vector):
+            status, answer.gradient = Status.NOT_FINITE, inf
+        answer.vector = None
         outcome.status, outcome.on_boundary = status, answer.on_boundary
         outcome.multiplier, outcome.x_norm = multiplier, x_norm
         outcome.residual_norm = answer.residual * units.b

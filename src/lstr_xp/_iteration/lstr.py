@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from math import inf, isfinite, sqrt
 from time import monotonic
 
+from .._backends.subnormals import at_risk
 from .._backends.vectors import Vectors
 from .._basis.basis import Basis
 from .._basis.plan import Plan
@@ -188,7 +189,8 @@ class Lstr:
         self._basis = Basis(self._vectors, self._n, self._plan, process)
         yield from process.start(self._basis.first_slot(), self._settings.care is Care.FULL)
         finite = isfinite(process.nu) and isfinite(process.alpha)
-        self._fault = None if finite else Status.NOT_FINITE
+        faint = process.alpha and at_risk(self._vectors, process.alpha, self._n)
+        self._fault = None if finite and not faint else Status.NOT_FINITE
         self._matrix = Bidiagonal(process.alpha)
         self._basis.keep(0)
         self._units = Units(process.mu / self._unit, (process.alpha or 1.0) if finite else 1.0)

@@ -7,6 +7,7 @@ import array_api_compat as compat
 
 from .. import _backends
 from .._backends.backend import dtype_name
+from .._backends.subnormals import spoils_b
 from .._backends.vectors import precision_of
 from .._typing import Array, Scalar
 
@@ -49,6 +50,8 @@ class Arrays:
         b = self.take("u", u)
         if not (peak := self.backend.peaks(b[None, :])[0]) < inf:
             raise ValueError(f"u must hold a finite b, but holds {peak}")
+        if spoils_b(self.backend, self._vector("u", u), peak, centred=False):
+            raise ValueError("u holds subnormal numbers, which its device takes for 0; scale b up")
         unit = self.vectors.unit_for(peak)
         self.unit = 2.0 if unit == 1 else unit  # never b itself, so `check_unchanged` can tell
         b = self.vectors.scaled(b, self.unit)
