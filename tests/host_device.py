@@ -100,7 +100,9 @@ def _on_host(func, args, kwargs):
     target = kwargs.get("device") or next(iter(devices))
     if "device" in kwargs:
         kwargs["device"] = CPU
-    return wrap(func(*args, **kwargs))
+    result = wrap(func(*args, **kwargs))
+    owners.clear()  # the closures form a cycle, which would keep these until the next collection
+    return result
 
 
 def _empty(size, *, dtype=None, device=None, memory_format=None, **_):

@@ -18,8 +18,8 @@ def check_indices(indices: Array, size: int) -> None:
             raise malformed(f"index {index} is out of range for an axis of length {size}")
 
 
-def check_compressed(pointers: Array, indices: Array, stored: int, lines: int, size: int) -> None:
-    """The arrays of a matrix that is stored as `lines` rows (or columns) of length `size`."""
+def check_compressed(pointers: Array, indices: Array, stored: int, lines: int, size: int) -> int:
+    """The arrays of `lines` rows (or columns) of length `size`. Returns the entries in use."""
     if tuple(pointers.shape) != (lines + 1,):
         raise malformed(f"its index pointer has shape {tuple(pointers.shape)}, not ({lines + 1},)")
     if int(pointers[0]) != 0 or bool((pointers[1:] < pointers[:-1]).any()):
@@ -28,6 +28,7 @@ def check_compressed(pointers: Array, indices: Array, stored: int, lines: int, s
     if used > min(stored, indices.shape[0]):
         raise malformed(f"its index pointer ends at {used}, past the stored entries")
     check_indices(indices[:used], size)
+    return used
 
 
 def checked_scipy(matrix: Any) -> Any:

@@ -1,6 +1,5 @@
 """PyTorch tensors, dense and sparse, on any device."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
@@ -13,13 +12,8 @@ from .._typing import Array, Scalar
 from .backend import Backend, dtype_name
 from .maps import SPARSE_COST, MatrixProducts, Product
 from .numpy import NumpyBackend
-from .sparse import check_compressed, check_indices
+from .torch_sparse import checked_coordinates, checked_lines
 from .vectors import InPlaceVectors, Precision, Vectors
-
-# PyTorch says once that CSR is in beta, which a caller with a COO matrix should not hear. Spend
-# that warning under the import lock: in a solve, `catch_warnings` would race with other threads.
-with warnings.catch_warnings(action="ignore"):
-    torch.zeros(1, 1, device="cpu").to_sparse_csr()
 
 
 def torch_backend(b: Array, matrix: Any, threads: int | None) -> Backend:
@@ -146,10 +140,17 @@ class TorchBackend(Backend):
     def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
         if matrix.layout is torch.strided:
             return _dense_products(self.cast(matrix, precision.name), precision)
-        matrix = _by_rows(self.cast(_checked(matrix), precision.name))
-        adjoint = _by_rows(matrix.t())  # a transposed view converts at every product
-        adjoint = adjoint.conj_physical() if precision.is_complex else adjoint
-        return matrix.matmul, adjoint.matmul, SPARSE_COST * len(matrix.values())
+        lines, by_rows = checked_lines(matrix)
+        lines = lines._replace(values=self.cast(lines.values, precision.name))
+        cost = SPARSE_COST * len(lines.values)
+        # A transposed view would convert at every product.
+        if by_rows:
+            adjoint = lines.transposed().conjugated(in_place=True).tensor()
+            forward = lines.tensor()
+        else:
+            forward = lines.transposed().tensor()
+            adjoint = lines.conjugated(in_place=False).tensor()
+        return forward.matmul, adjoint.matmul, cost
 
     def _tensor(self, name: str, array: Any) -> Array:
         if not isinstance(array, torch.Tensor):
@@ -174,12 +175,15 @@ class HostTorchBackend(NumpyBackend):
             return self._view("A", matrix)
         if matrix.ndim != 2:
             return matrix  # its shape is refused with those of dense arrays
-        from scipy.sparse import csr_array
+        from scipy.sparse import coo_array, csc_array, csr_array
 
-        matrix = _by_rows(_checked(matrix))
-        parts = matrix.values(), matrix.col_indices(), matrix.crow_indices()
-        values, indices, pointers = (self._view("A", part) for part in parts)
-        return csr_array((values, indices, pointers), shape=tuple(matrix.shape))
+        shape = tuple(matrix.shape)
+        if matrix.layout is torch.sparse_coo:
+            values, rows, columns = checked_coordinates(matrix)
+            return coo_array((self._view("A", values), (rows.numpy(), columns.numpy())), shape)
+        (values, indices, pointers, _), by_rows = checked_lines(matrix)
+        parts = self._view("A", values), indices.numpy(), pointers.numpy()
+        return (csr_array if by_rows else csc_array)(parts, shape)
 
     def deliver(self, x: Array) -> Array:
         return torch.from_numpy(x)
@@ -224,33 +228,3 @@ def _dense_products(matrix: Array, precision: Precision) -> MatrixProducts:
 
 def _mm(matrix: Array, x: Array) -> Array:
     return matrix.mm(x) if x.ndim == 2 else matrix.mm(x[:, None])[:, 0]
-
-
-def _checked(matrix: Array) -> Array:
-    """A well-formed sparse tensor without blocks. PyTorch checks no index unless it is asked to."""
-    if matrix.dense_dim():
-        raise ValueError(f"A is a hybrid sparse tensor, with {matrix.dense_dim()} dense dimension")
-    if matrix.layout is torch.sparse_coo:
-        for indices, size in zip(matrix._indices(), matrix.shape, strict=True):
-            check_indices(indices, size)
-        return matrix
-    values = matrix.values()
-    height, width = values.shape[1:] or (1, 1)
-    m, n = matrix.shape[0] // height, matrix.shape[1] // width
-    if matrix.layout in (torch.sparse_csr, torch.sparse_bsr):
-        check_compressed(matrix.crow_indices(), matrix.col_indices(), len(values), m, n)
-    else:
-        check_compressed(matrix.ccol_indices(), matrix.row_indices(), len(values), n, m)
-    return matrix.to_sparse_coo() if values.ndim > 1 else matrix
-
-
-def _by_rows(matrix: Array) -> Array:
-    """A sparse tensor as CSR, or as sorted COO on a device that has no CSR (Apple's MPS)."""
-    if matrix.layout is torch.sparse_coo:
-        matrix = matrix.coalesce()
-    try:
-        return matrix.to_sparse_csr()
-    except NotImplementedError:
-        if matrix.layout is not torch.sparse_coo:
-            raise
-        return matrix
