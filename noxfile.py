@@ -1,17 +1,20 @@
-"""`nox` runs lint, types and tests. `nox --list` shows the other sessions."""
+"""`nox` runs lint, types, tests and cupy. `nox --list` shows the other sessions."""
 
 import os
+import platform
 import shutil
+import subprocess
 from pathlib import Path
 
 import nox
 
-nox.options.sessions = ["lint", "types", "tests"]
+nox.options.sessions = ["lint", "types", "tests", "cupy"]
 nox.options.default_venv_backend = "virtualenv"  # installs with pip
 nox.options.reuse_venv = "yes"
 
 PROJECT = nox.project.load_toml("pyproject.toml")
 TORCH = "torch==2.13.0"
+CUPY = "cupy-cuda13x==14.2.0"
 EXTRAS = "fast", "dask", "examples"
 PACKAGE = "--editable", f".[{','.join(EXTRAS)}]"
 
@@ -20,10 +23,38 @@ def groups(*names):
     return nox.project.dependency_groups(PROJECT, *names)
 
 
+def oldest_of(*extras):
+    """The least versions of the dependencies and of these extras."""
+    project = PROJECT["project"]
+    optional = (item for name in extras for item in project["optional-dependencies"][name])
+    return [item.replace(">=", "==") for item in (*project["dependencies"], *optional)]
+
+
 def pytest(session, *arguments):
     # The workers share the cores, so BLAS threads would only get in each other's way.
     options = "--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile"
     session.run("pytest", *options, *arguments, *session.posargs, env={"OMP_NUM_THREADS": "1"})
+
+
+def install_cupy(session, *packages):
+    """CuPy for the stand-in, or a skip. PyLops fails to import beside it, so it lives apart."""
+    if (platform.system(), platform.machine()) != ("Linux", "x86_64"):
+        session.skip("the stand-in for CUDA needs Linux on x86-64")
+    if not (shutil.which("g++") and shutil.which("nm")):
+        session.skip("the stand-in for CUDA needs g++ and binutils")
+    version = subprocess.check_output(["g++", "-dumpversion"], text=True).strip()
+    if int(version.partition(".")[0]) < 12:
+        session.skip(f"the stand-in for CUDA needs g++ 12 or later, not {version}")
+    session.install("--editable", ".", *packages, *groups("runner"))
+    session.env["CUDA_ON_CPU_CACHE"] = str(session.cache_dir.resolve() / "cuda_on_cpu")
+
+
+def pytest_on_cupy(session):
+    session.env["LSTR_XP_REQUIRE_GPU"] = "1"  # skips must not pass for a run
+    # One file collects most of the tests, so they are shared out one by one.
+    arguments = "-p", "tests_gpu.cuda_on_cpu.plugin", "--dist=load", "tests_gpu"
+    pytest(session, *arguments)
+    pytest(session, *arguments, "--unrepeatable")
 
 
 @nox.session
@@ -49,6 +80,13 @@ def tests(session):
 
 
 @nox.session
+def cupy(session):
+    """tests_gpu on the real CuPy, above a stand-in for CUDA. Needs no GPU."""
+    install_cupy(session, CUPY, "scipy")
+    pytest_on_cupy(session)
+
+
+@nox.session
 def benchmarks(session):
     """The benchmark; arguments go after `--`. Run nothing else meanwhile."""
     session.install(*PACKAGE, TORCH, *groups("peers"))
@@ -71,12 +109,21 @@ def stress(session):
 
 
 @nox.session
-def oldest(session):
-    """The tests on the oldest versions that pyproject.toml allows."""
-    project = PROJECT["project"]
-    extras = (project["optional-dependencies"][name] for name in (*EXTRAS, "torch"))
-    ranges = [*project["dependencies"], *(item for extra in extras for item in extra)]
-    pins = (item.replace(">=", "==") for item in ranges)
+def stress_cupy(session):
+    """3,000 of the property cases on CuPy, above the stand-in; `-- COUNT FIRST` picks others."""
+    install_cupy(session, CUPY, "scipy")
+    session.run("python", "-m", "tests_gpu.properties", *(session.posargs or ["3000"]))
+
+
+@nox.session
+@nox.parametrize("part", ["tests", "cupy"], ids=["tests", "cupy"])
+def oldest(session, part):
+    """The session of that name, on the oldest versions that pyproject.toml allows."""
+    if part == "cupy":
+        install_cupy(session, *(pin for pin in oldest_of("cuda13", "fast") if "numba" not in pin))
+        pytest_on_cupy(session)
+        return
+    pins = oldest_of(*EXTRAS, "torch")
     session.install(*PACKAGE, *pins, "pyparsing<3.3", *groups("test"))  # 3.3 warns matplotlib 3.9
     pytest(session)
 

@@ -1,7 +1,5 @@
 """The array libraries and devices that the tests run on, behind one interface."""
 
-from importlib import import_module
-
 import numpy as np
 import pytest
 
@@ -11,6 +9,8 @@ class Backend:
 
     dtypes = ("float32", "float64", "complex64", "complex128")
     default_float = "float64"
+    repeats = True  # a sparse product adds in the same order at each call
+    flushes = False  # subnormal numbers are taken for zero
     sparse_formats = ("csr", "csc", "coo", "bsr", "lil", "dok", "dia")
 
     def __init__(self):
@@ -25,10 +25,14 @@ class Backend:
 
     def sparse(self, matrix, form="csr"):
         """A dense NumPy matrix as a sparse one. Skips the test if the format does not exist."""
-        if form not in self.sparse_formats:
-            pytest.skip(f"this backend has no {form} matrices")
+        self._require_format(form)
         self.require(matrix.dtype.name)
         return self._sparse(matrix, form)
+
+    def assemble(self, form, shape, **arrays):
+        """A sparse matrix on these very arrays, which have SciPy's names. Nothing is checked."""
+        self._require_format(form)
+        return self._assemble(form, shape, **arrays)
 
     def require(self, dtype):
         if dtype not in self.dtypes:
@@ -47,6 +51,17 @@ class Backend:
 
     def to_numpy(self, x):
         return np.asarray(x)
+
+    def _require_format(self, form):
+        if form not in self.sparse_formats:
+            pytest.skip(f"this backend has no {form} matrices")
+
+    def _assemble(self, form, shape, **arrays):
+        matrix = self._sparse(np.ones(shape), form)
+        for name, array in arrays.items():
+            setattr(matrix, name, array)
+        matrix.has_canonical_format = form != "coo"
+        return matrix
 
     def _convert(self, array):
         return self.xp.asarray(array, device=self.device)
@@ -76,6 +91,14 @@ class Torch(Backend):
         blocks = {"blocksize": (1, 1)} if form == "bsr" else {}
         return self._place(self.torch.from_numpy(matrix.copy()).to_sparse(layout=layout, **blocks))
 
+    def _assemble(self, form, shape, data, **arrays):
+        if form == "coo":
+            indices = [self.torch.stack([arrays["row"], arrays["col"]]).long()]
+        else:
+            indices = [arrays["indptr"], arrays["indices"]]
+        make = getattr(self.torch, f"sparse_{form}_tensor")
+        return make(*indices, data, shape, device=self.device, check_invariants=False)
+
     def _place(self, tensor):
         return tensor.to(self.device)
 
@@ -104,28 +127,10 @@ class SingleDevice(Device):
         super().__init__(1)
 
 
-class Cupy(Backend):
-    sparse_formats = ("csr", "csc", "coo", "dia")
-
-    def __init__(self, index=0):
-        self.cupy, self.xp = import_module("cupy"), import_module("array_api_compat.cupy")
-        self.device = self.cupy.cuda.Device(index)
-
-    def to_numpy(self, x):
-        with self.device:
-            return x.get()
-
-    def from_scipy(self, matrix):
-        with self.device:
-            return getattr(import_module("cupyx.scipy.sparse"), f"{matrix.format}_matrix")(matrix)
-
-    def _sparse(self, matrix, form):
-        return self.from_scipy(super()._sparse(matrix, form))
-
-
 class Jax(Backend):
     """JAX with 64-bit types, on a CPU device that is not the default one."""
 
+    flushes = True
     sparse_formats = ()
 
     def __init__(self):

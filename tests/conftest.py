@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from .backends import BACKENDS, Cupy
+from .backends import BACKENDS
 
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")  # read when JAX is imported
 
@@ -18,16 +18,6 @@ def backend(request):
 def accelerator(request):
     """The backends that are PyTorch on a device other than the CPU."""
     return BACKENDS[request.param]()
-
-
-@pytest.fixture
-def cupy():
-    """The CuPy backend: here a mock, on a device that is not the current one."""
-    pytest.importorskip("scipy")
-    from . import mock_cupy
-
-    with mock_cupy.installed():
-        yield Cupy(1)
 
 
 @pytest.fixture(scope="session")

@@ -10,6 +10,7 @@ import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from importlib.util import find_spec
 from multiprocessing import get_context
 from unittest import mock
@@ -101,7 +102,8 @@ class Case:
         reach = pick(rng, 0, 8, np.finfo(dtype).maxexp // 3)
         self.a_unit, self.b_unit = (2.0 ** int(e) for e in rng.integers(-reach, reach + 1, 2))
         self.x_unit = self.b_unit / self.a_unit
-        self.least_norm = 100 * float(np.finfo(dtype).tiny) / self.x_unit  # of an x in range
+        margin = 10 / self.eps if self.backend.flushes else 100
+        self.least_norm = margin * float(np.finfo(dtype).tiny) / self.x_unit  # of an x in range
         self.form = pick(rng, "dense", "dense", "fortran", "operator", "csr", "csc")
         self.tuned = rng.random() < 0.15 and find_spec("numba")
         self.options["threads"] = 3
@@ -210,7 +212,12 @@ class Case:
         plain = mock.NonCallableMock(status=result.status)
         plain.multiplier = result.multiplier / self.a_unit / self.a_unit
         assert_promises(plain, x, self.A, self.b, radius, self.options["rtol"])
-        assert result.success or result.status in LIMITS, result.status
+        varies = self.form in self.backend.sparse_formats and not self.backend.repeats
+        if varies and result.status is Status.INACCURATE:
+            assert "max_vectors" in result.message
+            assert self.options["max_vectors"] is not None
+        else:
+            assert result.success or result.status in LIMITS, result.status
         if self.judge:
             self.check_accuracy(result, x, goal or ("radius", radius))
         rounding = 20 * self.eps * (norm(x) + size)
@@ -238,10 +245,13 @@ def run_case(seed, backends):
         return case.run()
 
 
-def run_seeds(seeds):
+def host_backends():
+    return [BACKENDS[name]() for name in ["numpy"] * 8 + ["torch"] * 2 + ["strict"]]
+
+
+def run_seeds(seeds, make_backends=host_backends):
     """The count of each status, and a line for each seed that fails."""
-    backends = [BACKENDS[name]() for name in ["numpy"] * 8 + ["torch"] * 2 + ["strict"]]
-    statuses, failures = Counter(), []
+    backends, statuses, failures = make_backends(), Counter(), []
     for seed in seeds:
         try:
             statuses.update(status.name for status in run_case(seed, backends))
@@ -251,13 +261,12 @@ def run_seeds(seeds):
     return statuses, failures
 
 
-def main(count, first=0):
+def main(count, first=0, make_backends=host_backends):
     os.environ["OMP_NUM_THREADS"] = "1"  # the cases run side by side
     seeds, statuses, failed = range(first, first + count), Counter(), 0
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        for seen, failures in pool.map(
-            run_seeds, (seeds[i : i + 500] for i in range(0, count, 500))
-        ):
+        shares = (seeds[i : i + 500] for i in range(0, count, 500))
+        for seen, failures in pool.map(partial(run_seeds, make_backends=make_backends), shares):
             statuses, failed = statuses + seen, failed + len(failures)
             for failure in failures:
                 print(failure, flush=True)

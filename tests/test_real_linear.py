@@ -111,12 +111,6 @@ def test_scale_and_center(case):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_cupy(cupy, kind):
-    case = Case(cupy, kind)
-    case.check(solve(case, cupy.asarray(case.b), 1.0).x, 1.0)
-
-
-@pytest.mark.parametrize("kind", KINDS)
 def test_the_tuned_path(kind):
     pytest.importorskip("numba")
     case = Case(Backend(), kind)

@@ -109,12 +109,6 @@ def test_dask(duplicate):
         assert relative_error(x, Oracle(A, b).solve(1.0)[0]) < 1e-6
 
 
-def test_cupy(cupy):
-    A, b = random_problem(M, N)
-    solver = Solver(cupy.asarray(A), cupy.asarray(b), center=0.0)
-    assert_optimal(on_host(cupy, copy(solver).solve(1.0)), A, b, 1.0)
-
-
 def test_a_shallow_copy_keeps_the_gradients():
     from .gradients import assert_same_gradients, dense, leaf, problem
 

@@ -7,6 +7,7 @@ import pytest
 
 from tests.conftest import data_folder  # noqa: F401
 
+from . import cuda_on_cpu
 from .gpus import GPUS, absence, gpu
 
 SHARED = Path(__file__).parents[1] / "tests"
@@ -24,7 +25,16 @@ def accelerator(request):
 
 @pytest.fixture
 def cupy():
-    return gpu("cupy")
+    """CuPy on its last device, which is not the current one if there are two."""
+    return gpu("cupy", gpu("cupy").count() - 1)
+
+
+@pytest.fixture
+def stand_in(cupy):
+    """For tests that need the stand-in's trace or its switches."""
+    if not cuda_on_cpu.is_installed():
+        pytest.skip("needs the stand-in for CUDA, as in `nox -s cupy`")
+    return cuda_on_cpu
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -46,12 +56,18 @@ def pytest_collect_file(file_path, parent):
 
 
 def pytest_collection_modifyitems(items):
-    def belongs(item):
-        fixtures = {"backend", "accelerator", "cupy"}.intersection(item.fixturenames)
-        return fixtures or not item.getparent(SharedTests)
-
-    items[:] = filter(belongs, items)
+    items[:] = filter(_belongs, items)
 
 
 def pytest_report_header():
+    if cuda_on_cpu.is_installed():
+        return f"CuPy {gpu('cupy').cupy.__version__} on a stand-in for CUDA, and no GPU"
     return [absence(name) or f"{name}: found" for name in GPUS]
+
+
+def _belongs(item):
+    given = item.callspec.params if hasattr(item, "callspec") else {}
+    kinds = {given[name] for name in ("backend", "accelerator", "nvidia") if name in given}
+    if cuda_on_cpu.is_installed() and kinds - {"cupy"}:  # it serves CuPy alone
+        return False
+    return kinds or not item.getparent(SharedTests)

@@ -2,13 +2,38 @@
 
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 
 import pytest
 
 from tests import backends
 
+from . import cuda_on_cpu
 
-class Cupy(backends.Cupy):
+
+class Cupy(backends.Backend):
+    flushes = True
+    sparse_formats = ("csr", "csc", "coo", "dia")
+
+    def __init__(self, index=0):
+        self.cupy, self.xp = import_module("cupy"), import_module("array_api_compat.cupy")
+        self.device = self.cupy.cuda.Device(index)
+
+    @property
+    def repeats(self):
+        return cuda_on_cpu.is_installed() and cuda_on_cpu.is_repeatable()
+
+    def to_numpy(self, x):
+        with self.device:
+            return x.get()
+
+    def from_scipy(self, matrix):
+        with self.device:
+            return getattr(import_module("cupyx.scipy.sparse"), f"{matrix.format}_matrix")(matrix)
+
+    def _sparse(self, matrix, form):
+        return self.from_scipy(super()._sparse(matrix, form))
+
     @staticmethod
     def count():
         import cupy
@@ -36,6 +61,8 @@ class Cupy(backends.Cupy):
 
 
 class Cuda(backends.Torch):
+    repeats = False
+
     def __init__(self, index=0):
         super().__init__(f"cuda:{index}")
 

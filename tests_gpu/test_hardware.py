@@ -1,4 +1,4 @@
-"""What no CPU can imitate: a second device, a second stream, and the device's memory."""
+"""What only a GPU has: a second device, a second stream, and the device's memory."""
 
 import gc
 
@@ -9,9 +9,10 @@ from lstr_xp import Operator, solve
 from tests.harness import optimal
 from tests.oracle import random_problem, relative_error
 
+from . import cuda_on_cpu
 from .gpus import gpu
 
-N = 2**22
+N = 2**17 if cuda_on_cpu.is_installed() else 2**22  # the stand-in has one slow thread
 VECTOR = 4 * N  # bytes
 
 

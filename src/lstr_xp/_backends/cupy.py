@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from typing import Any
 
 from .._typing import Array, Scalar
@@ -11,11 +12,21 @@ from .maps import SPARSE_COST, MatrixProducts
 from .sparse import checked_scipy
 from .vectors import InPlaceVectors, Precision, Vectors
 
+LONGEST = 2**31 - 1  # cuBLAS takes 32-bit sizes, and CuPy does not always check
+
 
 class CupyVectors(InPlaceVectors):
     """The portable kernels through `out=`."""
 
     copies_strided = True
+
+    def empty(self, shape: tuple[int, ...]) -> Array:
+        if len(shape) > 1 and shape[1] > LONGEST:
+            raise ValueError(
+                f"x has {shape[1]} entries, but CuPy's dense products take at most 2**31 - 1 along "
+                "an axis, so no basis can be held; pass max_vectors=0"
+            )
+        return super().empty(shape)
 
     def multiply(self, x: Array, weights: Array, out: Array | None) -> Array:
         return self.xp.multiply(x, weights, out=out)
@@ -58,8 +69,16 @@ class CupyBackend(Backend):
             self.check_device("A", matrix.data.device)
             return matrix
         matrix = self.accept("A", matrix)
+        if max(matrix.shape, default=0) > LONGEST:
+            raise ValueError(
+                f"A has shape {matrix.shape}, but CuPy's dense products take at most 2**31 - 1 "
+                "entries along an axis; pass an Operator that multiplies by its blocks"
+            )
         direct = matrix.flags.c_contiguous or (matrix.flags.f_contiguous and matrix.ndim == 2)
         return matrix if direct else matrix.copy(order="C")  # or every product would copy it
+
+    def flushed_entries(self, matrix: Any) -> Array:
+        return matrix.data if _is_sparse(matrix) else matrix
 
     def vectors(self, precision: Precision, longest: int) -> Vectors:
         return CupyVectors(self.xp, self.device, precision)
@@ -67,14 +86,35 @@ class CupyBackend(Backend):
     def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
         if not _is_sparse(matrix):
             return super().products(matrix, precision)
-        if matrix.dtype != precision.name:  # or every product would cast it
-            matrix = matrix.astype(precision.name)
-        matrix = checked_scipy(matrix)
+        matrix = _trimmed(checked_scipy(_packed(matrix, precision.name)))
         if not matrix.has_canonical_format:  # a product would sort the caller's matrix
             matrix = matrix.copy()
             matrix.sum_duplicates()
-        adjoint = (matrix.conj() if precision.is_complex else matrix).T  # `conj` copies real data
-        return matrix.tocsr().dot, adjoint.tocsr().dot, SPARSE_COST * matrix.nnz
+        rows, columns = matrix.tocsr(), matrix.T.tocsr()  # one of them shares the matrix's arrays
+        if precision.is_complex:
+            own = columns.data if matrix.format == "csr" else None
+            columns.data = self.xp.conj(columns.data, out=own)
+        return rows.dot, columns.dot, SPARSE_COST * matrix.nnz
+
+
+def _packed(matrix: Any, dtype: str) -> Any:
+    """A twin with contiguous arrays, since cuSPARSE is given only their addresses.
+
+    It has the working dtype, or every product would cast it.
+    """
+    twin = copy(matrix)
+    twin.data = matrix.data.astype(dtype, order="C", copy=False)
+    for name in ("indices", "indptr", "row", "col", "offsets"):
+        if (part := getattr(matrix, name, None)) is not None and not part.flags.c_contiguous:
+            setattr(twin, name, part.copy())
+    return twin
+
+
+def _trimmed(matrix: Any) -> Any:
+    """Without the entries past the end of the last line, which CuPy would count."""
+    used = int(matrix.indptr[-1])
+    parts = matrix.data[:used], matrix.indices[:used], matrix.indptr
+    return type(matrix)(parts, shape=matrix.shape)
 
 
 def _is_sparse(matrix: Any) -> bool:

@@ -1,28 +1,16 @@
-"""The CuPy backend. Here `cupy` is a mock; tests_gpu runs the same tests on the real one."""
+"""What is peculiar to CuPy: its matrices, its operators and its limits."""
 
 from importlib import import_module
-from itertools import pairwise
 
 import numpy as np
 import pytest
 
-from lstr_xp import Solver, solve, solve_batch
-
-from .harness import any_ending, assert_optimal, on_host, optimal
-from .oracle import random_problem
+from lstr_xp import Operator, Solver, Status, solve, solve_batch
+from lstr_xp._backends import cupy as cupy_backend
+from tests.harness import assert_optimal, ending, on_host, optimal
+from tests.oracle import random_problem
 
 DTYPES = ["float32", "float64", "complex64", "complex128"]
-
-
-@pytest.fixture
-def events(cupy):
-    """What the mock has seen."""
-    if not hasattr(cupy.cupy.ndarray, "__getattr__"):
-        pytest.skip("only the mock counts")
-    from .mock_cupy import events
-
-    events.clear()
-    return events
 
 
 def linear_operator(cupy, A, **arguments):
@@ -90,49 +78,40 @@ def test_the_other_front_ends(cupy):
         assert_optimal(on_host(cupy, result), A, b, radius)
 
 
-@pytest.mark.parametrize("form", ["strided", "single", "sparse single", "strided stack"])
-def test_no_product_copies_a_matrix(cupy, events, form):
-    A, b = random_problem(30, 21)
-    wide = cupy.asarray(np.repeat(A, 2, axis=1)[None])
-    call, matrix, rhs = {
-        "strided": (solve, wide[0, :, ::2], b),
-        "single": (solve, cupy.asarray(A.astype("float32")), b),
-        "sparse single": (solve, cupy.sparse(A.astype("float32")), b),
-        "strided stack": (solve_batch, wide[:, :, ::2], b[None]),
-    }[form]
-    copies = []
-    call(
-        matrix, cupy.asarray(rhs), 100.0, callback=lambda _: copies.append(events["matrix copies"])
-    )
-    assert len(copies) > 10
-    assert events["matrix copies"] == copies[0]
+@pytest.mark.parametrize("form", ["csr", "csc", "coo", "dia"])
+@pytest.mark.parametrize("part", ["real", "imag"])
+def test_a_part_of_a_complex_sparse_matrix(cupy, form, part):
+    """Its data are a view, with every second number."""
+    A, b = random_problem(30, 21, "complex128")
+    matrix = cupy.sparse(A, form)
+    matrix.data = getattr(matrix.data, part)
+    result = solve(matrix, cupy.asarray(b.real), 1.0)
+    assert_optimal(on_host(cupy, result), getattr(A, part), b.real, 1.0)
+    assert not matrix.data.flags.c_contiguous
 
 
-def test_a_canonical_matrix_is_copied_only_to_transpose_it(cupy, events):
-    A, b = random_problem(30, 21)
-    assert solve(cupy.sparse(A), cupy.asarray(b), 1.0, reorthogonalize=False).success
-    assert events["matrix copies"] == 1
+def test_a_b_with_entries_that_the_kernels_flush(cupy):
+    A, b = random_problem(30, 21, "float32")
+    with ending(Status.NOT_FINITE):
+        solve(cupy.asarray(A), cupy.asarray(b * np.float32(3e-38)), np.inf)
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(
-    ("options", "added"),
-    [({}, 0), ({"max_vectors": 0}, 5), ({"scale": 2.0}, 2), ({"reorthogonalize": True}, 5)],
+    ("call", "shape"),
+    [(solve, (2**31, 2)), (solve, (2, 2**31)), (solve_batch, (1, 2, 2**32 + 2))],
 )
-def test_the_counts_of_an_iteration(cupy, events, dtype, options, added):
-    added += 2 * ("complex" in dtype and "reorthogonalize" in options)
-    options = {"reorthogonalize": False, **options}
-    A, b = random_problem(60, 41, dtype, cond=100)
-    marks = []
-    with any_ending():
-        arguments = cupy.sparse(A), cupy.asarray(b), np.inf
-        solve(*arguments, max_iter=20, callback=lambda _: marks.append(events.copy()), **options)
-    operations = [(late - early)["operations"] - 2 for early, late in pairwise(marks[:19])]
-    assert min(operations) == 10 + added
-    assert max(operations) <= 12 + added
-    spent = marks[19] - marks[0]
-    assert spent["reads"] == 19
-    assert {key: n for key, n in spent.items() if key[0] == "new" and key[1] > 20} == {
-        ("new", 60): 19,
-        ("new", 41): 19,
-    }
+def test_a_dense_axis_too_long_for_cublas_is_refused(cupy, call, shape):
+    one = cupy.asarray(np.ones(1, "float32"))
+    with cupy.device:
+        A, b = cupy.xp.broadcast_to(one, shape), cupy.xp.broadcast_to(one, shape[:-1])
+    with pytest.raises(ValueError, match=r"A has shape .* at most 2\*\*31 - 1"):
+        call(A, b, 1.0)
+
+
+def test_a_basis_too_long_for_cublas_is_refused_with_advice_that_works(cupy, monkeypatch):
+    monkeypatch.setattr(cupy_backend, "LONGEST", 20)
+    A, b = random_problem(30, 21)
+    operator = Operator(cupy.asarray(A).dot, cupy.asarray(A.T).dot)
+    with pytest.raises(ValueError, match=r"x has 21 entries.* pass max_vectors=0"):
+        solve(operator, cupy.asarray(b), 1.0)
+    optimal(cupy, A, b, 1.0, "operator", max_vectors=0)
