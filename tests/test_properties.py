@@ -17,30 +17,13 @@ def test_promises_on_numpy(first):
         assert run_case(seed, [BACKENDS["numpy"]()]), seed
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        2499,
-        4297,
-        7227,
-        7407,
-        28681,
-        29245,
-        45338,
-        59896,
-        82981,
-        1382,
-        2187,
-        3703,
-        6157,
-        6406,
-        8565,
-        403,
-        1945,
-        20492,
-        24209,
-    ],
-)
+HARD = [
+    403, 1382, 1945, 2187, 2499, 3703, 4297, 4591, 6157, 6406, 7227, 7407, 8565, 20492, 20666,
+    24209, 27719, 28681, 29245, 45338, 59896, 82981,
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("seed", HARD)
 def test_hard_cases_of_the_long_run(seed):
     pytest.importorskip("torch")
     pytest.importorskip("array_api_strict")

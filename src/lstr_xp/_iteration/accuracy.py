@@ -4,17 +4,19 @@ from math import hypot, inf, sqrt
 
 from .._status import Status
 from .._subproblem.bidiagonal import Projection
-from .._subproblem.errors import is_blown_up, least_singular_value, seen_rounding_error
+from .._subproblem.errors import is_blown_up, least_singular_value, noise_error, seen_rounding_error
 from .._subproblem.goals import Multiplier, Noise
 from .._typing import HostArray
 from .answer import Answer
+
+STATIONARY = Status.CONVERGED, Status.NOISE_TOO_SMALL  # the check may make the second the first
 
 
 def estimate(answer: Answer, n: int) -> None:
     """Fill in what rounding may have done to x, if the search is one that vouches for x."""
     search, outcome, p = answer.search, answer.outcome, answer.search.projection
     outcome.rounding = 0.0
-    if search.assurance and answer.norm and answer.status is Status.CONVERGED:
+    if search.assurance and answer.norm and answer.status in STATIONARY:
         orthogonal = p.k <= search.rules.space.orthogonal
         error = seen_rounding_error(p, search.rules.eps, orthogonal)
         # For a b almost outside the range, an error counts only beside ‖b‖/‖A‖.
@@ -57,6 +59,8 @@ def assess(answer: Answer, unmeasured: float) -> None:
     if search.assurance and outcome.status is Status.CONVERGED:
         outcome.unseen = search.assurance.unseen(p, least)
         outcome.finished = search.assurance.finished
+        if search.noise < inf and not outcome.coarse:
+            outcome.rounding = max(outcome.rounding, noise_error(p, eps, search.noise))
     else:
         outcome.rounding = 0.0
     if search.crossing and search.noise < inf:

@@ -89,7 +89,8 @@ def _remedy(answer: Answer, inspection: Inspection) -> str:
     steady = quality and not quality.scatter and (inspection.precision or inspection.mismatch)
     if answer.regenerated and answer.outcome.status is Status.INACCURATE and not steady:
         advice = (
-            "A second pass needs products that repeat exactly: raise max_vectors to 32 or more."
+            "A second pass needs products that repeat exactly. Avoid it with a larger max_vectors: "
+            f"32 often does, and {search.projection.k + 1} holds the whole basis."
         )
         if quality and search.rules.tolerance < quality.scatter < COARSEST:
             advice += f" Also pass rtol={_round_up(2 * quality.scatter)}."

@@ -11,6 +11,7 @@ from .golub_kahan import GolubKahan, rescued
 from .requests import Steps, Sweep, read
 
 SKEW = 0.7310585786  # a factor that changes how every entry rounds
+LEAST_PROBES = 3  # of the columns: a lone large one may be missed by chance too
 
 
 class Quality(NamedTuple):
@@ -75,12 +76,12 @@ class Prober:
         counts. A column that is only rounding error counts as zero.
         """
         vectors, xp, envelope = self._vectors, self._vectors.xp, None
-        for _ in range(3 + self._n.bit_length() // 5):
+        for count in range(1, LEAST_PROBES + 1 + self._n.bit_length() // 5):
             u = self._unit_vector(m)
             sizes = yield from self._column_sizes(u, 1.0)
             envelope = sizes if envelope is None else xp.maximum(envelope, sizes)
             least, most = yield from read(vectors, *vectors.extremes(envelope))
-            if not 0 < least < enough * most < inf:
+            if not 0 < most < inf or (count >= LEAST_PROBES and least >= enough * most):
                 return 1.0, None
         if least < (noise := 100 * vectors.eps * most):
             faint, again = envelope < noise, (yield from self._column_sizes(u, SKEW))

@@ -43,6 +43,17 @@ def seen_rounding_error(p: Projection, eps: float, orthogonal: bool) -> float:
     return rounding_error(p, eps, inverse) * (margin - (margin - 1) * p.multiplier * inverse)
 
 
+def noise_error(p: Projection, eps: float, noise: float) -> float:
+    """What the rounding of ‖r‖ does to an x that ‖r‖ fixes. Near the least residual it is much.
+
+    ‖r‖² grows as λ² xᴴ(AᴴA + λI)⁻¹x.
+    """
+    miss, lam = eps * (1 + p.matrix.norm * sqrt(p.square)) / 2, p.multiplier
+    curvature = p.curvature(p.solution())
+    change = 2 * noise * miss / (curvature * p.square)  # in λ²
+    return curvature * change / (sqrt(lam * lam + change) + lam) if change else 0.0
+
+
 def least_singular_value(matrix: Bidiagonal, rank: int, eps: float) -> float:
     """A lower bound for A's, from `rank` = min(m, n) orthonormal vectors; otherwise 0."""
     if not 0 < rank <= matrix.k:

@@ -74,7 +74,7 @@ class Scout:
             self._dd = 1.0 + p.ell[-1] * p.ell[-1] * self._dd
             if self.best:
                 self._compare()
-            elif self._lands() or self._is_exact(sqrt(p.damped)):
+            elif self._lands():
                 self._take(p.k, p.gradient)
             elif turn := self._rebound.turning_point(p):
                 self._take(turn, self._rebound.least)
@@ -83,6 +83,9 @@ class Scout:
     def _lands(self) -> bool:
         """Long sums may put the floor higher. There it counts only if the tolerance is met too."""
         level = floor(p := self.projection, self._eps)
+        product = min(p.matrix.norm * sqrt(p.square), 100 * EXACT_FIT)  # Ax has its rounding too
+        if self._is_exact(sqrt(p.damped) - self._eps * product):
+            return True
         return p.gradient <= max(level, min(level * self._space.growth, self._tolerance))
 
     def _compare(self) -> None:
