@@ -29,7 +29,7 @@ def test_a_compressed_window(cupy, problem):
 
 def test_no_window_gives_advice_that_names_max_vectors(cupy, problem):
     A, b, radius = problem
-    with pytest.warns(ConvergenceWarning, match="raise max_vectors to 32"):
+    with pytest.warns(ConvergenceWarning, match="larger max_vectors: 32 often does"):
         result = solve(cupy.sparse(A), cupy.asarray(b), radius, max_vectors=0)
     assert result.status is Status.INACCURATE
 
