@@ -63,6 +63,8 @@ class Truth:
                 lam, change = lam + step, change + norm(step * slope)
             if change <= 1e-15 * norm(x):
                 break
+        if kind == "radius" and norm(x) > value * (1 + 1e-6):
+            return x, np.inf  # the SVD was too coarse to show that the boundary is met
         return x, change / norm(x) if x.any() else 0.0
 
     def _refined(self, x, r, lam):
@@ -101,7 +103,8 @@ class Judge:
         values = np.linalg.svd(self._A / np.where(columns, columns, 1), compute_uv=False)
         plain = self._truth.svd.values
         even = values[0] / values[self._rank - 1] > plain[0] / plain[-1] / 10
-        if even and self._rounding(goal, exact) > 64 * size:
+        outside = size < self._unit() / 10
+        if even and self._rounding(goal, exact) > (1 if outside else 64) * size:
             return False  # the rounding of A decides x, and LAPACK was right by chance
         return values[self._rank - 1] > max(*self._A.shape, 40) * self._eps * values[0]
 

@@ -49,10 +49,10 @@ def assess(answer: Answer, unmeasured: float) -> None:
         )
         outcome.error_bound = 0.0 if exact else inf
         return
-    space = search.rules.space
-    least = least_singular_value(p.matrix, space.rank, eps)
+    gradient = answer.gradient + unmeasured + 4 * answer.rounding()
+    ample = gradient <= 1e-6 * answer.multiplier * answer.norm  # then σ is not worth its cost
+    least = 0.0 if ample else least_singular_value(p.matrix, search.rules.space.rank, eps)
     if shift := least * least + answer.multiplier:
-        gradient = answer.gradient + unmeasured + 4 * answer.rounding()
         bound = _error_bound(answer, gradient / shift / answer.norm)
         outcome.error_bound = bound if bound < inf else inf  # NaN too
         outcome.condition = sqrt(1 + p.matrix.norm**2 / shift)
