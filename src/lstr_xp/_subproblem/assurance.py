@@ -8,7 +8,7 @@ from math import inf, sqrt
 
 from .bidiagonal import Bidiagonal, Projection
 from .errors import DOUBT, rounding_error, unseen_error
-from .floor import EXACT_FIT, Scout, floor, on_floor
+from .floor import Scout, floor, on_floor
 from .rules import Care, Rules
 from .space import GRADED_NULL, NULL
 
@@ -28,6 +28,7 @@ class Assurance:
         self.scout = Scout(matrix, rules.eps, rules.space, rules.tolerance)
         self.null = False  # the scout has met a singular value that stands for zero
         self._confirmed = False  # and it is no larger than the rounding of its own columns
+        self._unsure = False  # or it is larger, but not clearly so
         self._first = self._last = 0  # the first and the last k that met the gradient test
         self._firmness = 0.0  # see `_is_bounded`
         self._damped = False  # λ alone keeps null vectors out of x
@@ -83,15 +84,18 @@ class Assurance:
         return stalled or self.null or space.spread < 10 * sqrt(self._eps)
 
     def revises(self, share: float) -> bool:
-        """Whether the null vector was none, as its columns have only this `share` of ‖A‖."""
-        scout = self.scout
-        least = NULL * share * self._space.growth * self._eps * scout.projection.matrix.norm
-        self._confirmed = not (
-            scout.inverse * least * least < 1 and NULL * share < self._space.null
-        )
-        if not self._confirmed:
-            self._space.null = NULL * share
-        return not self._confirmed
+        """Whether the null vector was none, as its columns have only this `share` of ‖A‖.
+
+        B is not quite as exact as each column, so that takes a wide margin, or x is in doubt.
+        """
+        scout, space, eps = self.scout, self._space, self._eps
+        relative = 1 / (sqrt(scout.inverse) * scout.projection.matrix.norm * share or inf)
+        genuine = relative > sqrt(eps) and NULL * share < space.null
+        self._confirmed = not relative > NULL * space.growth * eps
+        self._unsure = not (genuine or self._confirmed)
+        if genuine:
+            space.null = NULL * share
+        return genuine
 
     def unseen(self, p: Projection, least: float) -> float:
         """The error that may remain at p. `least` is a lower bound on A's singular values."""
@@ -101,7 +105,7 @@ class Assurance:
             return 0.0
         if not (self.below_floor and self._space.graded):
             return unseen_error(p, least)
-        if self._is_swamped(p):
+        if self._is_swamped(p) or (self.null and self._unsure):
             return inf
         if self.null and self._confirmed and spread > 1e3 * noise:
             return 0.0  # a σ of the size of that column would have come before the null vector
@@ -132,8 +136,7 @@ class Assurance:
         if depth == DEPTH and p.matrix.alpha[p.k] <= eps * size:
             return True  # a breakdown: the next v is rounding error
         # r is the rounding of b; but after a sudden drop it may be that of light rows.
-        rounding = eps * min(max(3.0, size * sqrt(s.square)), EXACT_FIT)
-        fits = sqrt(s.damped) <= rounding and self.scout.drop > 1e-3
+        fits = sqrt(s.damped) <= 3 * eps and self.scout.drop > 1e-3
         least = spread * size if fits else NULL * eps * size * depth / DEPTH
         return unseen_error(p, least) <= self._aim
 
