@@ -105,7 +105,7 @@ def gpu(session):
 def stress(session):
     """100,000 seeded property cases; `-- COUNT FIRST` picks others."""
     session.install(*PACKAGE, TORCH, *groups("test"))
-    session.run("python", "-m", "tests.properties", *(session.posargs or ["100000"]))
+    session.run("python", "-m", "tests.support.properties", *(session.posargs or ["100000"]))
 
 
 @nox.session

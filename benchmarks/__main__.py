@@ -4,7 +4,7 @@ import argparse
 import os
 import platform
 
-from lstr_xp._backends.pool import default_threads
+from lstr_xp._backends.numpy.pool import default_threads
 
 from . import batch, device, forms, growth, speed, startup
 from .workloads import WORKLOADS

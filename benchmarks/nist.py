@@ -12,7 +12,7 @@ from pathlib import Path
 
 from lstr_xp import ConvergenceWarning
 from lstr_xp.torch import least_squares
-from tests import nist
+from tests.support import nist
 
 
 def outcome(problem, fit):

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 import lstr_xp
-from lstr_xp._backends.pool import Pool
+from lstr_xp._backends.numpy.pool import Pool
 
 from . import galahad_c
 from .measure import RTOL
@@ -29,7 +29,7 @@ def without_fast(run):
     """The same call as it runs when Numba is not installed."""
 
     def portable():
-        with mock.patch("lstr_xp._backends.numpy.load_tuned", lambda: None):
+        with mock.patch("lstr_xp._backends.numpy.backend.load_tuned", lambda: None):
             return run()
 
     return portable

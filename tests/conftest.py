@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from .backends import BACKENDS
+from tests.support.backends import BACKENDS
 
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")  # read when JAX is imported
 

@@ -47,8 +47,9 @@ def required_gpu():
 
 class SharedTests(pytest.File):
     def collect(self):
-        for path in sorted(SHARED.glob("test_*.py")):
-            yield pytest.Module.from_parent(self, path=path, nodeid=f"{self.nodeid}::{path.name}")
+        for path in sorted(SHARED.glob("*/test_*.py")):
+            name = f"{self.nodeid}::{path.parent.name}/{path.name}"
+            yield pytest.Module.from_parent(self, path=path, nodeid=name)
 
 
 def pytest_collect_file(file_path, parent):

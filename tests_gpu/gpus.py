@@ -6,7 +6,7 @@ from importlib import import_module
 
 import pytest
 
-from tests import backends
+from tests.support import backends
 
 from . import cuda_on_cpu
 

@@ -2,7 +2,7 @@
 
 import sys
 
-from tests.properties import main
+from tests.support.properties import main
 
 from . import cuda_on_cpu
 from .gpus import Cupy

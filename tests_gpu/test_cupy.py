@@ -7,8 +7,8 @@ import pytest
 
 from lstr_xp import Operator, Solver, Status, solve, solve_batch
 from lstr_xp._backends import cupy as cupy_backend
-from tests.harness import assert_optimal, ending, on_host, optimal
-from tests.oracle import random_problem
+from tests.support.harness import assert_optimal, ending, on_host, optimal
+from tests.support.oracle import random_problem
 
 DTYPES = ["float32", "float64", "complex64", "complex128"]
 

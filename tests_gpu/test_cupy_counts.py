@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from lstr_xp import Operator, solve, solve_batch
-from tests.harness import any_ending, operand
-from tests.oracle import random_problem
+from tests.support.harness import any_ending, operand
+from tests.support.oracle import random_problem
 
 M, N, STEPS = 300, 201, 16
 DTYPES = ["float32", "float64", "complex64", "complex128"]

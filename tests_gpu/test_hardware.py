@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from lstr_xp import Operator, solve
-from tests.harness import optimal
-from tests.oracle import random_problem, relative_error
+from tests.support.harness import optimal
+from tests.support.oracle import random_problem, relative_error
 
 from . import cuda_on_cpu
 from .gpus import gpu

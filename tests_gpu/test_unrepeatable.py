@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from lstr_xp import ConvergenceWarning, Status, solve
-from tests.galahad_caller import Caller
-from tests.harness import optimal, radius_at
-from tests.oracle import random_problem
+from tests.support.galahad_caller import Caller
+from tests.support.harness import optimal, radius_at
+from tests.support.oracle import random_problem
 
 from .gpus import gpu
 

@@ -1,10 +1,10 @@
 """Least squares in a trust region: min ‖Ax − b‖ subject to ‖x‖ ≤ Δ, on any array library."""
 
-from ._batch import BatchResult, solve_batch
+from ._batch.result import BatchResult
 from ._iteration.history import Iteration
 from ._operators.operator import Operator
 from ._result import AccuracyWarning, ConvergenceWarning, Result
-from ._solve import solve
+from ._solve import solve, solve_batch
 from ._solver import Solver
 from ._status import Status
 

@@ -96,6 +96,15 @@ def make_result(x: Array, outcome: Outcome) -> Result:
     )  # fmt: skip
 
 
+def reported(result: Result) -> Result:
+    """The result, after a warning if it is no success or is in doubt."""
+    if not result.success:
+        warn(f"No success after {result.iterations} iterations. {result.message}")
+    elif result._doubtful:
+        warn(result.message, AccuracyWarning)
+    return result
+
+
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the caller's line, however deep in this package the cause was found."""
     package, level = __name__.partition(".")[0], 1

@@ -1,12 +1,15 @@
-"""`solve`, the main job."""
+"""`solve` and `solve_batch`."""
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 from ._autograd import tape_for
 from ._backends.dynamo import uncompiled
-from ._options import Options, positive
-from ._result import Result
-from ._solver import Session, reported
+from ._batch.result import BatchResult
+from ._batch.run import run_batch
+from ._engine.options import Options, positive, positives
+from ._engine.session import Session
+from ._result import AccuracyWarning, Result, reported, warn
 from ._subproblem.goals import Radius
 
 
@@ -70,3 +73,50 @@ def solve(A: Any, b: Any, radius: float, **options: Unpack[Options]) -> Result:
     tape, goals = tape_for(A, b, options), [Radius(positive("radius", radius))]
     results = Session(tape.A, b, options, keep=False).run(goals)
     return reported(tape.attach(results, goals, [radius])[0])
+
+
+@uncompiled
+def solve_batch(A: Any, b: Any, radius: Any, **options: Unpack[Options]) -> BatchResult:
+    """Solve independent problems min ‖Aᵢxᵢ − bᵢ‖, ‖xᵢ‖ ≤ Δᵢ, with one product for all at a time.
+
+    Parameters
+    ----------
+    A : matrix, stack or operator
+        One matrix for all items, dense or sparse; a (batch, m, n) array; or an `Operator` whose
+        products take and return all items, stacked along the first axis.
+    b : array
+        (batch, m) or (batch, m, 1) for matrices, (batch, ...) for an `Operator`.
+    radius : float or sequence of float
+        One for all items, or one for each.
+    **options
+        As for `solve`, and applied to each item. `scale` and `center` broadcast to the stacked x.
+        The callback sees every item's iterations, told apart by `Iteration.item`, and stops only
+        that item. The items share the default memory budget.
+
+    Returns
+    -------
+    BatchResult
+        Items converge and fail independently: one whose b is not finite gets
+        `Status.NOT_FINITE`. There is one `ConvergenceWarning` if any item has no success, and
+        one `AccuracyWarning` if any is in doubt. In
+        PyTorch, `x` carries gradients as that of `solve` does.
+    """
+    tape = tape_for(A, b, options)
+    result = run_batch(tape.A, b, lambda size: [*map(Radius, _radii(radius, size))], options)
+    result = replace(result, x=tape.attach_batch(result.x, result._items, radius))
+    if failed := [i for i, success in enumerate(result.success) if not success]:
+        first = f"Item {failed[0]}: {result.message[failed[0]]}"
+        warn(f"No success for {len(failed)} of {len(result)} items. {first}")
+    if doubtful := [i for i, item in enumerate(result._items) if item._doubtful]:
+        first = f"Item {doubtful[0]}: {result.message[doubtful[0]]}"
+        warn(f"x is in doubt for {len(doubtful)} of {len(result)} items. {first}", AccuracyWarning)
+    return result
+
+
+def _radii(radius: Any, size: int) -> list[float]:
+    if not isinstance(radius, list | tuple | range) and getattr(radius, "ndim", 0) == 0:
+        return [positive("radius", radius)] * size
+    radii = positives("radius", radius)
+    if len(radii) != size:
+        raise ValueError(f"radius has {len(radii)} entries, but b has {size} rows")
+    return radii

@@ -1,80 +1,16 @@
 """`Solver`: one Krylov space for many radii, noise levels or multipliers."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from threading import Lock
 from typing import Any, Unpack
 
-from . import _options, _progress
 from ._autograd import Arguments, tape_for
 from ._backends.dynamo import uncompiled
-from ._iteration.lstr import Lstr
-from ._iteration.settings import Outcome
-from ._options import Options
-from ._origin import Origin, is_origin
-from ._problem import Problem
-from ._result import AccuracyWarning, Result, warn
+from ._engine import options as _options
+from ._engine.options import Options
+from ._engine.session import Session
+from ._result import Result, reported
 from ._subproblem.goals import Goal, Multiplier, Noise, Radius
-from ._typing import Array
-
-
-class Session:
-    """A problem and its iteration, run by the plain driver. Its results give no warning."""
-
-    def __init__(self, A: Any, b: Any, options: Options, keep: bool, **private: Any) -> None:
-        """`private` overrides `Settings` that no option reaches."""
-        given = _options.checked(options)
-        problem = self._problem = Problem(A, b, given, keep)
-        vectors = problem.vectors
-        self._settings, plan = _options.configure(
-            given, problem.shape, problem.cost, vectors.precision
-        )
-        self._settings.test_adjoint, self._settings.stretch = problem.matrix_free, problem.stretch
-        if private:
-            self._settings = replace(self._settings, **private)
-        plan = plan.over_reals() if problem.over_reals else plan
-        self._lstr = Lstr(vectors, problem.shape[1], problem.unit, plan)
-        self._origin = Origin(vectors, problem.shape[1], problem.unit)
-        self._progress = given.get("progress", False)
-        self._given = {name: given[name] for name in given.keys() - {"scale", "center"}}
-
-    def arguments(self) -> tuple[Array, dict[str, Any]]:
-        """The b and the options of a kept session, none of which the caller can change."""
-        b, region = self._problem.own_vectors()
-        return b, self._given | region
-
-    def run(self, goals: Sequence[Goal]) -> list[Result]:
-        """A result for each goal. Give the goals with the largest multiplier first."""
-        if not self._progress:
-            return self._results(goals)
-        with _progress.showing(self._settings) as end:
-            results = self._results(goals)
-            end(all(result.success for result in results))
-        return results
-
-    def _results(self, goals: Sequence[Goal]) -> list[Result]:
-        problem, rest = self._problem, [goal for goal in goals if not is_origin(goal)]
-        with problem.backend.active():
-            outcomes = [problem.system.run(self._origin.solve()) for _ in goals[len(rest) :]]
-            outcomes += self._within_memory(rest) if rest else []
-            return [problem.result(outcome) for outcome in outcomes]
-
-    def _within_memory(self, goals: Sequence[Goal]) -> list[Outcome]:
-        """The basis may fit and yet leave no room for the products; then a smaller one may do."""
-        while True:
-            try:
-                return self._problem.system.run(self._lstr.solve(goals, self._settings))
-            except Exception as error:
-                self._lstr.economize(error)
-
-
-def reported(result: Result) -> Result:
-    """The result, after a warning if it is no success or is in doubt."""
-    if not result.success:
-        warn(f"No success after {result.iterations} iterations. {result.message}")
-    elif result._doubtful:
-        warn(result.message, AccuracyWarning)
-    return result
 
 
 class Solver:

@@ -5,7 +5,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from .._options import Options
+from .._engine.options import Options
 from .tape import Arguments, Tape
 
 

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from .._backends.backend import dtype_name
 from .._backends.vectors import precision_of
-from .._batch.solve import run_batch
+from .._batch.run import run_batch
+from .._engine.options import Options
+from .._engine.session import Session
 from .._iteration.settings import default_rtol
-from .._options import Options
 from .._result import AccuracyWarning, Result, warn
-from .._solver import Session
 from .._status import Status
 from .._subproblem.goals import Multiplier
 from .._subproblem.rules import Care

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._backends.torch import TorchBackend
+from .._backends.torch.backend import TorchBackend
 
 
 def is_recording() -> bool:

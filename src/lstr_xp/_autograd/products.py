@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._backends.backend import is_complex
 from .._backends.maps import Product
-from .._backends.torch import TorchBackend
+from .._backends.torch.backend import TorchBackend
 from .._batch.problem import BatchProblem
 from .._operators.fields import OnReals
 from .._operators.operator import ComplexLinear, Operator, stands_for_matrix

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
-from .._options import Options
+from .._engine.options import Options
 from .._result import Result
 from .._subproblem.goals import Goal
 from .._typing import Array

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backends.host import as_numpy
+from .._backends.numpy.host import as_numpy
+from .._engine.options import Options, checked
+from .._engine.origin import is_origin
+from .._engine.region import lacks_column_axis
 from .._operators.operator import is_matrix_free
-from .._options import Options, checked
-from .._origin import is_origin
-from .._region import lacks_column_axis
 from .._result import Result
 from .._subproblem.goals import Goal, Radius
 from .closure import Closure, Watched, differ

@@ -6,8 +6,8 @@ import array_api_compat as compat
 
 from .._typing import Array
 from .backend import Backend
-from .host import as_numpy, is_host_value
-from .numpy import NumpyBackend
+from .numpy.backend import NumpyBackend
+from .numpy.host import as_numpy, is_host_value
 
 
 def select(b: Any, matrix: Any, threads: int | None) -> tuple[Backend, Array]:
@@ -21,11 +21,11 @@ def select(b: Any, matrix: Any, threads: int | None) -> tuple[Backend, Array]:
     if plain:
         return NumpyBackend(threads), as_numpy("b", b)
     if compat.is_torch_array(b):
-        from .torch import torch_backend
+        from .torch.backend import torch_backend
 
         backend = torch_backend(b, matrix, threads)
     elif compat.is_cupy_array(b):
-        from .cupy import CupyBackend
+        from .cupy.backend import CupyBackend
 
         backend = CupyBackend(b, threads)
     elif compat.is_jax_array(b):

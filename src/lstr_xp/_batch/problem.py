@@ -5,13 +5,13 @@ from math import inf, prod
 from typing import Any
 
 from .. import _backends
-from .._backends.host import as_numpy
 from .._backends.maps import Product
+from .._backends.numpy.host import as_numpy
 from .._backends.subnormals import SAFE, spoils_b, spoils_matrix
 from .._backends.vectors import InPlaceVectors, precision_of, unit_for
+from .._engine.region import Region, has_complex_center
 from .._operators.operator import Operator, is_matrix_free, stands_for_matrix
 from .._operators.products import Products
-from .._region import Region, has_complex_center
 from .._typing import Array
 
 

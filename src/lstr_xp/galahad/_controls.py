@@ -6,9 +6,9 @@ from difflib import get_close_matches
 from math import isnan
 from typing import Any, NamedTuple, TextIO
 
-from .. import _options
 from .._backends.vectors import Precision
 from .._basis.plan import LEAST_WINDOW, Plan
+from .._engine import options as _options
 from .._iteration.settings import Settings, default_rtol
 from .._result import warn
 from .._subproblem.rules import Care

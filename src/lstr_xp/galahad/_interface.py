@@ -6,8 +6,8 @@ from errno import ENOMEM
 from os import PathLike
 from typing import Any
 
-from .. import _options
 from .._backends.dynamo import uncompiled
+from .._engine import options as _options
 from .._iteration.settings import Outcome
 from .._operators.requests import T
 from .._result import ConvergenceWarning, warn

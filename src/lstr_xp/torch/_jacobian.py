@@ -7,8 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from .._backends.dynamo import uncompiled
+from .._engine.options import function
 from .._operators.operator import Operator
-from .._options import function
 from ._layout import Layout
 from ._linearization import Linearization
 

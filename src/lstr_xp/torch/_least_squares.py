@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 
-from .. import _options
 from .._backends.dynamo import uncompiled
-from .._progress import Bar, descent
+from .._engine import options as _options
+from .._engine.progress import Bar, descent
 from .._result import warn
 from ._ending import SUCCESSES, Ending
 from ._gauss_newton import GaussNewton

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .._engine.options import Options
+from .._engine.session import Session
 from .._operators.operator import Operator
-from .._options import Options
-from .._solver import Session
 from .._status import Status
 from .._subproblem.goals import Multiplier, Radius
 from .._subproblem.rules import Care

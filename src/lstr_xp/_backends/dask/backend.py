@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._typing import Array
 from ..backend import Backend
-from ..host import as_numpy
 from ..maps import LinearMap, MatrixProducts
-from ..numpy import NumpyBackend, NumpyVectors
+from ..numpy.backend import NumpyBackend, NumpyVectors
+from ..numpy.host import as_numpy
 from ..vectors import Precision
 from . import tasks
 from .grid import Grid

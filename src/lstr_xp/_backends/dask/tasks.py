@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._typing import Array
-from ..host import as_numpy, as_sparse, is_sparse
 from ..maps import SPARSE_COST, LinearMap, Swept
-from ..numpy import TUNED_ENTRIES, NumpyVectors, host_products, load_tuned
-from ..pool import Pool
+from ..numpy.backend import TUNED_ENTRIES, NumpyVectors, host_products, load_tuned
+from ..numpy.host import as_numpy, as_sparse, is_sparse
+from ..numpy.pool import Pool
 from ..sparse import checked_scipy
 from ..vectors import Precision
 

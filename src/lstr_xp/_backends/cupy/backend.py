@@ -1,0 +1,122 @@
+"""CuPy arrays and `cupyx.scipy.sparse` matrices."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy
+from typing import Any
+
+from ..._typing import Array, Scalar
+from ..backend import Backend
+from ..maps import SPARSE_COST, MatrixProducts
+from ..sparse import checked_scipy
+from ..vectors import InPlaceVectors, Precision, Vectors
+
+LONGEST = 2**31 - 1  # cuBLAS takes 32-bit sizes, and CuPy does not always check
+
+
+class CupyVectors(InPlaceVectors):
+    """The portable kernels through `out=`."""
+
+    copies_strided = True
+
+    def empty(self, shape: tuple[int, ...]) -> Array:
+        if len(shape) > 1 and shape[1] > LONGEST:
+            raise ValueError(
+                f"x has {shape[1]} entries, but CuPy's dense products take at most 2**31 - 1 along "
+                "an axis, so no basis can be held; pass max_vectors=0"
+            )
+        return super().empty(shape)
+
+    def multiply(self, x: Array, weights: Array, out: Array | None) -> Array:
+        return self.xp.multiply(x, weights, out=out)
+
+    def square(self, x: Array) -> Scalar:
+        return self.exact_square(x)  # `x @ x` is the same product and sum, in a new vector
+
+    def exact_square(self, x: Array) -> Scalar:
+        parts, scratch = (y.view(self.real_dtype) for y in (x, self.scratch(x.shape[0])))
+        return self.multiply(parts, parts, scratch).sum()
+
+    def project_out(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
+        xp, scratch = self.xp, self.scratch(v.shape[0])
+        if self.is_complex:
+            overlaps = (xp.real if real else xp.conj)(block @ xp.conj(v, out=scratch))
+        else:
+            overlaps = block @ v
+        v -= (weights * overlaps).dot(block, out=scratch)
+        return v
+
+
+class CupyBackend(Backend):
+    """Arrays on b's device and the current stream."""
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        with super().active(), self.device:  # CuPy creates arrays on the current device
+            yield
+
+    def declared_dtype(self, operator: Any) -> Any:
+        """A `LinearOperator` that was given no dtype reports that of its product with float64."""
+        linalg = sys.modules.get("cupyx.scipy.sparse.linalg")
+        dtype = super().declared_dtype(operator)
+        if linalg and isinstance(operator, linalg.LinearOperator) and dtype in ("f8", "c16"):
+            return None
+        return dtype
+
+    def accept_matrix(self, matrix: Any) -> Any:
+        if _is_sparse(matrix):
+            self.check_device("A", matrix.data.device)
+            return matrix
+        matrix = self.accept("A", matrix)
+        if max(matrix.shape, default=0) > LONGEST:
+            raise ValueError(
+                f"A has shape {matrix.shape}, but CuPy's dense products take at most 2**31 - 1 "
+                "entries along an axis; pass an Operator that multiplies by its blocks"
+            )
+        direct = matrix.flags.c_contiguous or (matrix.flags.f_contiguous and matrix.ndim == 2)
+        return matrix if direct else matrix.copy(order="C")  # or every product would copy it
+
+    def flushed_entries(self, matrix: Any) -> Array:
+        return matrix.data if _is_sparse(matrix) else matrix
+
+    def vectors(self, precision: Precision, longest: int) -> Vectors:
+        return CupyVectors(self.xp, self.device, precision)
+
+    def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
+        if not _is_sparse(matrix):
+            return super().products(matrix, precision)
+        matrix = _trimmed(checked_scipy(_packed(matrix, precision.name)))
+        if not matrix.has_canonical_format:  # a product would sort the caller's matrix
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        rows, columns = matrix.tocsr(), matrix.T.tocsr()  # one of them shares the matrix's arrays
+        if precision.is_complex:
+            own = columns.data if matrix.format == "csr" else None
+            columns.data = self.xp.conj(columns.data, out=own)
+        return rows.dot, columns.dot, SPARSE_COST * matrix.nnz
+
+
+def _packed(matrix: Any, dtype: str) -> Any:
+    """A twin with contiguous arrays, since cuSPARSE is given only their addresses.
+
+    It has the working dtype, or every product would cast it.
+    """
+    twin = copy(matrix)
+    twin.data = matrix.data.astype(dtype, order="C", copy=False)
+    for name in ("indices", "indptr", "row", "col", "offsets"):
+        if (part := getattr(matrix, name, None)) is not None and not part.flags.c_contiguous:
+            setattr(twin, name, part.copy())
+    return twin
+
+
+def _trimmed(matrix: Any) -> Any:
+    """Without the entries past the end of the last line, which CuPy would count."""
+    used = int(matrix.indptr[-1])
+    parts = matrix.data[:used], matrix.indices[:used], matrix.indptr
+    return type(matrix)(parts, shape=matrix.shape)
+
+
+def _is_sparse(matrix: Any) -> bool:
+    sparse = sys.modules.get("cupyx.scipy.sparse")
+    return sparse is not None and bool(sparse.issparse(matrix))

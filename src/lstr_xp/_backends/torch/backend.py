@@ -1,0 +1,230 @@
+"""PyTorch tensors, dense and sparse, on any device."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+
+from ..._typing import Array, Scalar
+from ..backend import Backend, dtype_name
+from ..maps import SPARSE_COST, MatrixProducts, Product
+from ..numpy.backend import NumpyBackend
+from ..vectors import InPlaceVectors, Precision, Vectors
+from .sparse import checked_coordinates, checked_lines
+
+
+def torch_backend(b: Array, matrix: Any, threads: int | None) -> Backend:
+    """A matrix in host memory is lent to NumPy, for its cheaper calls and its tuned path."""
+    plain = (torch.Tensor, torch.nn.Parameter)
+    lendable = type(b) in plain and type(matrix) in plain and b.device.type == "cpu"
+    if lendable and (matrix.layout is torch.strided or find_spec("scipy")):
+        return HostTorchBackend(b, threads)
+    return TorchBackend(b, threads)
+
+
+class TorchVectors(InPlaceVectors):
+    """Each kernel as one operation where PyTorch has one."""
+
+    def read(self, scalars: Sequence[Scalar]) -> list[float]:
+        return torch.stack(tuple(scalars)).tolist()
+
+    def raise_unless_out_of_memory(self, error: Exception) -> None:
+        # Only CUDA has a class for it: the other allocators raise RuntimeError.
+        text = str(error).lower() if isinstance(error, RuntimeError) else ""
+        if "out of memory" not in text and "allocate memory" not in text:
+            super().raise_unless_out_of_memory(error)
+
+    def add(self, y: Array, a: float, x: Array) -> Array:
+        return y.add_(x, alpha=self._in_range(a))
+
+    def multiply(self, x: Array, weights: Array, out: Array | None) -> Array:
+        return torch.mul(x, weights, out=out)
+
+    def subtract(
+        self, p: Array, c: float, y: Array, out: Array | None, times: Scalar | None
+    ) -> Array:
+        if times is None:
+            return torch.add(p, y, alpha=self._in_range(-c), out=out)
+        return torch.addcmul(p, y, times, value=self._in_range(-c), out=out)
+
+    def dot(self, x: Array, y: Array) -> Scalar:
+        return torch.vdot(x, y).real if self.is_complex else torch.dot(x, y)
+
+    def square(self, x: Array) -> Scalar:
+        return Vectors.square(self, x)
+
+    def exact_square(self, x: Array) -> Scalar:
+        scratch = self.scratch(x.shape[0])
+        if self.is_complex:
+            x, scratch = torch.view_as_real(x), torch.view_as_real(scratch)
+        return torch.mul(x, x, out=scratch).sum()
+
+    def project_out(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
+        return v.addmv_(block.T, self.overlaps(block, weights, v, real), alpha=-1)
+
+    def overlaps(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
+        if not self.is_complex:
+            return block.mv(v).mul_(weights)
+        overlaps = block.mv(torch.conj_physical(v, out=self.scratch(v.shape[0])))
+        if real:
+            overlaps.imag.zero_()
+        else:
+            overlaps.conj_physical_()
+        return overlaps.mul_(weights)
+
+    def _times(self, matrix: Array, block: Array) -> Array:
+        if _may_round(self.precision):
+            return _by_columns(block.T.mv, matrix.T).T
+        return matrix @ block
+
+    def _in_range(self, factor: float) -> float:
+        """PyTorch raises on a factor that overflows the dtype, where the status should tell."""
+        return factor if abs(factor) <= self.huge else float("nan")
+
+
+class TorchBackend(Backend):
+    """Tensors on their own device, outside autograd."""
+
+    _inference = False  # the caller's mode, outside `active`
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        self._inference, kind = torch.is_inference_mode_enabled(), self.device.type
+        with super().active(), ExitStack() as stack:
+            if self._inference:  # a `Solver` may write to its vectors after that mode has ended
+                stack.enter_context(torch.inference_mode(False))
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+            with torch.no_grad():
+                yield
+
+    def call(self, product: Product, array: Array) -> Any:
+        try:
+            with torch.inference_mode() if self._inference else nullcontext():
+                return product(array.detach())  # a `.grad` must not collect on a reused vector
+        except RuntimeError as error:
+            if "does not require grad" in str(error):
+                error.add_note(
+                    "Products run under torch.no_grad(). If one uses autograd itself, put "
+                    "`with torch.enable_grad():` inside it"
+                )
+            raise
+
+    def accept(self, name: str, array: Any) -> Array:
+        array = self._tensor(name, array)
+        if array.layout is not torch.strided:
+            raise TypeError(f"{name} has layout {array.layout}; use {name}.to_dense()")
+        return array.resolve_conj().resolve_neg()
+
+    def accept_matrix(self, matrix: Any) -> Any:
+        return self._tensor("A", matrix)
+
+    def cast(self, array: Array, dtype: str) -> Array:
+        return array.to(getattr(torch, dtype))
+
+    def as_reals(self, array: Array) -> Array:
+        return torch.view_as_real(array).flatten(-2)
+
+    def as_complex(self, array: Array) -> Array:
+        return torch.view_as_complex(array.unflatten(-1, (-1, 2)))
+
+    def default_float(self) -> str:
+        return "float64" if torch.get_default_dtype() is torch.float64 else "float32"
+
+    def vectors(self, precision: Precision, longest: int) -> Vectors:
+        return TorchVectors(self.xp, self.device, precision)
+
+    def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
+        if matrix.layout is torch.strided:
+            return _dense_products(self.cast(matrix, precision.name), precision)
+        lines, by_rows = checked_lines(matrix)
+        lines = lines._replace(values=self.cast(lines.values, precision.name))
+        cost = SPARSE_COST * len(lines.values)
+        # A transposed view would convert at every product.
+        if by_rows:
+            adjoint = lines.transposed().conjugated(in_place=True).tensor()
+            forward = lines.tensor()
+        else:
+            forward = lines.transposed().tensor()
+            adjoint = lines.conjugated(in_place=False).tensor()
+        return forward.matmul, adjoint.matmul, cost
+
+    def _tensor(self, name: str, array: Any) -> Array:
+        if not isinstance(array, torch.Tensor):
+            raise self.foreign(name, array)
+        self.check_device(name, array.device)
+        return array.detach() if array.requires_grad else array
+
+
+class HostTorchBackend(NumpyBackend):
+    """CPU tensors, seen as NumPy arrays with no copy."""
+
+    def __init__(self, b: Array, threads: int | None) -> None:
+        super().__init__(threads)
+        self._torch = TorchBackend(b, threads)
+
+    def accept(self, name: str, array: Any) -> Array:
+        return self._view(name, self._torch.accept(name, array))
+
+    def accept_matrix(self, matrix: Any) -> Any:
+        matrix = self._torch.accept_matrix(matrix)
+        if matrix.layout is torch.strided:
+            return self._view("A", matrix)
+        if matrix.ndim != 2:
+            return matrix  # its shape is refused with those of dense arrays
+        from scipy.sparse import coo_array, csc_array, csr_array
+
+        shape = tuple(matrix.shape)
+        if matrix.layout is torch.sparse_coo:
+            values, rows, columns = checked_coordinates(matrix)
+            return coo_array((self._view("A", values), (rows.numpy(), columns.numpy())), shape)
+        (values, indices, pointers, _), by_rows = checked_lines(matrix)
+        parts = self._view("A", values), indices.numpy(), pointers.numpy()
+        return (csr_array if by_rows else csc_array)(parts, shape)
+
+    def deliver(self, x: Array) -> Array:
+        return torch.from_numpy(x)
+
+    def default_float(self) -> str:
+        return self._torch.default_float()
+
+    def _view(self, name: str, tensor: Array) -> Array:
+        if dtype_name(tensor.dtype) not in ("float32", "float64", "complex64", "complex128"):
+            tensor = self._torch.cast(tensor, self.working_dtype(**{name: tensor.dtype}))
+        return tensor.numpy(force=True)
+
+
+def _may_round(precision: Precision) -> bool:
+    """Whether `mm` may use TF32 or bfloat16. The switch is the whole process's; `mv` ignores it."""
+    try:
+        return (
+            precision.real_name == "float32" and torch.get_float32_matmul_precision() != "highest"
+        )
+    except RuntimeError:  # it has been set for one kind of device
+        return True
+
+
+def _by_columns(product: Product, x: Array) -> Array:
+    return product(x) if x.ndim == 1 else torch.stack([product(column) for column in x.T]).T
+
+
+def _dense_products(matrix: Array, precision: Precision) -> MatrixProducts:
+    matrix = matrix.resolve_conj().resolve_neg()
+    if not matrix.T.is_contiguous():
+        matrix = matrix.contiguous()  # BLAS would copy it at every product
+    transposed, cost = matrix.T, matrix.numel()
+    if _may_round(precision):
+        back = partial(_by_columns, lambda u: transposed.mv(u.conj()).conj_physical_())
+        return partial(_by_columns, matrix.mv), back, cost
+    if not precision.is_complex:
+        return matrix.matmul, transposed.matmul, cost
+    # `mv` would copy a conjugated matrix at every call, where `mm` passes the flag on to BLAS.
+    adjoint = transposed.conj()
+    return matrix.matmul, lambda u: _mm(adjoint, u), cost
+
+
+def _mm(matrix: Array, x: Array) -> Array:
+    return matrix.mm(x) if x.ndim == 2 else matrix.mm(x[:, None])[:, 0]

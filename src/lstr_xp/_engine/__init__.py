@@ -1,0 +1,1 @@
+"""One problem: its checked arguments, and the session that drives the iteration on it."""

@@ -1,0 +1,170 @@
+"""The keyword options of every front end, and the checks on scalar arguments."""
+
+import operator
+from collections.abc import Callable
+from math import inf
+from typing import Any, TypedDict
+
+import numpy as np
+
+from .._backends import refuse_traced
+from .._backends.vectors import Precision
+from .._basis.plan import BUDGET, Plan, plan_basis
+from .._iteration.history import Iteration
+from .._iteration.settings import Settings, default_rtol
+from .._subproblem.rules import Care
+from .._typing import Array
+
+
+class Options(TypedDict, total=False):
+    """See `lstr_xp.solve`. None means the default."""
+
+    rtol: float | None
+    atol: float | None
+    min_iter: int | None
+    max_iter: int | None
+    max_boundary_iter: int | None
+    time_limit: float | None
+    steihaug_toint: bool
+    fraction_opt: float | None
+    max_vectors: int | None
+    reorthogonalize: bool | None
+    check_adjoint: bool | None
+    scale: Array | None
+    center: Array | None
+    threads: int | None
+    callback: Callable[[Iteration], object] | None
+    progress: bool
+
+
+def real(name: str, value: Any) -> float:
+    """A Python number or a real array of one entry, as a float."""
+    if type(value) is float:
+        return value
+    refuse_traced(name, value)
+    kind = str(getattr(value, "dtype", type(value).__name__))
+    try:
+        if not isinstance(value, str | bytes) and "complex" not in kind and "bool" not in kind:
+            return float(value.item() if hasattr(value, "item") else value)
+    except OverflowError:
+        raise ValueError(f"{name} is too large for a float") from None
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    raise TypeError(f"{name} must be a real number, got {value!r}")
+
+
+def positive(name: str, value: Any) -> float:
+    """A number above zero; infinity is allowed."""
+    if not (number := real(name, value)) > 0:
+        raise ValueError(f"{name} must be positive, got {number}")
+    return number
+
+
+def positives(name: str, values: Any, each: Callable[[str, Any], float] = positive) -> list[float]:
+    """A sequence or a vector of positive numbers, or of those that `each` allows."""
+    refuse_traced(name, values)
+    try:
+        entries = list(values.tolist() if hasattr(values, "tolist") else values)
+    except TypeError:
+        raise TypeError(f"{name} must be a sequence of numbers, got {values!r}") from None
+    return [each(f"{name}[{i}]", entry) for i, entry in enumerate(entries)]
+
+
+def nonnegative(name: str, value: Any) -> float:
+    """A finite number from zero up."""
+    if not 0 <= (number := real(name, value)) < inf:
+        raise ValueError(f"{name} must be finite and at least 0, got {number}")
+    return number
+
+
+def count(name: str, value: Any, least: int = 0) -> int:
+    try:
+        number = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None:
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, got {number}")
+    return number
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def function(name: str, value: Any) -> Any:
+    if not callable(value):
+        raise TypeError(f"{name} must be callable, got {value!r}")
+    return value
+
+
+def _fraction(name: str, value: Any) -> float:
+    if not 0 < (number := real(name, value)) <= 1:
+        raise ValueError(f"{name} must be above 0 and at most 1, got {number}")
+    return number
+
+
+def seconds(name: str, value: Any) -> float:
+    return inf if real(name, value) == inf else nonnegative(name, value)
+
+
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "rtol": nonnegative,
+    "atol": nonnegative,
+    "min_iter": count,
+    "max_iter": count,
+    "max_boundary_iter": count,
+    "time_limit": seconds,
+    "steihaug_toint": flag,
+    "fraction_opt": _fraction,
+    "max_vectors": count,
+    "reorthogonalize": flag,
+    "check_adjoint": flag,
+    "scale": lambda name, value: value,  # arrays are checked once the shape of x is known
+    "center": lambda name, value: value,
+    "threads": lambda name, value: count(name, value, 1),
+    "callback": function,
+    "progress": flag,
+}
+_PASSED_ON = (
+    "atol", "min_iter", "max_boundary_iter", "time_limit", "steihaug_toint", "fraction_opt",
+    "callback", "check_adjoint",
+)  # fmt: skip
+
+
+def checked(options: Options) -> dict[str, Any]:
+    """The options that were given a value, as plain Python values."""
+    given = {}
+    for name, value in options.items():
+        if name not in _CHECKS:
+            raise TypeError(
+                f"unknown option {name}={value!r}; the options are {', '.join(_CHECKS)}"
+            )
+        if value is not None:
+            given[name] = _CHECKS[name](name, value)
+    if given.get("min_iter", 0) > given.get("max_iter", inf):
+        raise ValueError(f"min_iter={given['min_iter']} exceeds max_iter={given['max_iter']}")
+    if given.get("reorthogonalize") and given.get("max_vectors") == 0:
+        raise ValueError("reorthogonalize=True needs held vectors, but max_vectors=0")
+    return given
+
+
+def default_max_iter(shape: tuple[int, int]) -> int:
+    """Exact arithmetic needs min(m, n) iterations; lost orthogonality can multiply that by 10."""
+    return 2000 + 40 * min(shape)
+
+
+def configure(
+    given: dict[str, Any], shape: tuple[int, int], cost: int, precision: Precision, items: int = 1
+) -> tuple[Settings, Plan]:
+    """Fill in the defaults for one of `items` problems that share the memory budget."""
+    max_iter = given.get("max_iter", default_max_iter(shape) + given.get("min_iter", 0))
+    rest = {name: given[name] for name in _PASSED_ON if name in given}
+    settings = Settings(given.get("rtol", default_rtol(precision)), max_iter, **rest)
+    settings.care, settings.rows = Care.FULL, shape[0]
+    settings.adapt = "rtol" not in given and not given.get("atol")
+    memory = given.get("max_vectors"), given.get("reorthogonalize"), BUDGET // items
+    return settings, plan_basis(shape, cost, precision.itemsize, max_iter, *memory)

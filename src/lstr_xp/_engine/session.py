@@ -1,0 +1,63 @@
+"""A problem and its iteration: what `solve`, `Solver`, a gradient and a fit all run."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from .._iteration.lstr import Lstr
+from .._iteration.settings import Outcome
+from .._result import Result
+from .._subproblem.goals import Goal
+from .._typing import Array
+from .options import Options, checked, configure
+from .origin import Origin, is_origin
+from .problem import Problem
+from .progress import showing
+
+
+class Session:
+    """A problem and its iteration, run by the plain driver. Its results give no warning."""
+
+    def __init__(self, A: Any, b: Any, options: Options, keep: bool, **private: Any) -> None:
+        """`private` overrides `Settings` that no option reaches."""
+        given = checked(options)
+        problem = self._problem = Problem(A, b, given, keep)
+        vectors = problem.vectors
+        self._settings, plan = configure(given, problem.shape, problem.cost, vectors.precision)
+        self._settings.test_adjoint, self._settings.stretch = problem.matrix_free, problem.stretch
+        if private:
+            self._settings = replace(self._settings, **private)
+        plan = plan.over_reals() if problem.over_reals else plan
+        self._lstr = Lstr(vectors, problem.shape[1], problem.unit, plan)
+        self._origin = Origin(vectors, problem.shape[1], problem.unit)
+        self._progress = given.get("progress", False)
+        self._given = {name: given[name] for name in given.keys() - {"scale", "center"}}
+
+    def arguments(self) -> tuple[Array, dict[str, Any]]:
+        """The b and the options of a kept session, none of which the caller can change."""
+        b, region = self._problem.own_vectors()
+        return b, self._given | region
+
+    def run(self, goals: Sequence[Goal]) -> list[Result]:
+        """A result for each goal. Give the goals with the largest multiplier first."""
+        if not self._progress:
+            return self._results(goals)
+        with showing(self._settings) as end:
+            results = self._results(goals)
+            end(all(result.success for result in results))
+        return results
+
+    def _results(self, goals: Sequence[Goal]) -> list[Result]:
+        problem, rest = self._problem, [goal for goal in goals if not is_origin(goal)]
+        with problem.backend.active():
+            outcomes = [problem.system.run(self._origin.solve()) for _ in goals[len(rest) :]]
+            outcomes += self._within_memory(rest) if rest else []
+            return [problem.result(outcome) for outcome in outcomes]
+
+    def _within_memory(self, goals: Sequence[Goal]) -> list[Outcome]:
+        """The basis may fit and yet leave no room for the products; then a smaller one may do."""
+        while True:
+            try:
+                return self._problem.system.run(self._lstr.solve(goals, self._settings))
+            except Exception as error:
+                self._lstr.economize(error)

@@ -1,0 +1,18 @@
+"""Switches that send a problem down the tuned path or the portable one, whatever its size."""
+
+from contextlib import contextmanager
+from unittest import mock
+
+
+@contextmanager
+def always_tuned():
+    with (
+        mock.patch.multiple("lstr_xp._backends.numpy.backend", TUNED_ENTRIES=1, TUNED_LENGTH=1),
+        mock.patch("lstr_xp._backends.numpy.pool.GRAIN", 400),
+    ):
+        yield
+
+
+def never_tuned():
+    """As without the `fast` extra."""
+    return mock.patch("lstr_xp._backends.numpy.backend.load_tuned", lambda: None)
