@@ -45,7 +45,7 @@ def install_cupy(session, *packages):
     version = subprocess.check_output(["g++", "-dumpversion"], text=True).strip()
     if int(version.partition(".")[0]) < 12:
         session.skip(f"the stand-in for CUDA needs g++ 12 or later, not {version}")
-    session.install("--editable", ".", *packages, *groups("runner"))
+    session.install("--editable", ".", *packages, *groups("runner", "nvrtc"))
     session.env["CUDA_ON_CPU_CACHE"] = str(session.cache_dir.resolve() / "cuda_on_cpu")
 
 
@@ -54,7 +54,8 @@ def pytest_on_cupy(session):
     # One file collects most of the tests, so they are shared out one by one.
     arguments = "-p", "tests_gpu.cuda_on_cpu.plugin", "--dist=load", "tests_gpu"
     pytest(session, *arguments)
-    pytest(session, *arguments, "--unrepeatable")
+    dense = "--ignore=tests_gpu/test_cupy_kernels.py", "--ignore=tests_gpu/test_nvrtc.py"
+    pytest(session, *arguments, *dense, "--unrepeatable")
 
 
 @nox.session

@@ -1,51 +1,18 @@
 """CuPy arrays and `cupyx.scipy.sparse` matrices."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from typing import Any
 
-from ..._typing import Array, Scalar
+from ..._typing import Array
 from ..backend import Backend
 from ..maps import SPARSE_COST, MatrixProducts
-from ..sparse import checked_scipy
-from ..vectors import InPlaceVectors, Precision, Vectors
-
-LONGEST = 2**31 - 1  # cuBLAS takes 32-bit sizes, and CuPy does not always check
-
-
-class CupyVectors(InPlaceVectors):
-    """The portable kernels through `out=`."""
-
-    copies_strided = True
-
-    def empty(self, shape: tuple[int, ...]) -> Array:
-        if len(shape) > 1 and shape[1] > LONGEST:
-            raise ValueError(
-                f"x has {shape[1]} entries, but CuPy's dense products take at most 2**31 - 1 along "
-                "an axis, so no basis can be held; pass max_vectors=0"
-            )
-        return super().empty(shape)
-
-    def multiply(self, x: Array, weights: Array, out: Array | None) -> Array:
-        return self.xp.multiply(x, weights, out=out)
-
-    def square(self, x: Array) -> Scalar:
-        return self.exact_square(x)  # `x @ x` is the same product and sum, in a new vector
-
-    def exact_square(self, x: Array) -> Scalar:
-        parts, scratch = (y.view(self.real_dtype) for y in (x, self.scratch(x.shape[0])))
-        return self.multiply(parts, parts, scratch).sum()
-
-    def project_out(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
-        xp, scratch = self.xp, self.scratch(v.shape[0])
-        if self.is_complex:
-            overlaps = (xp.real if real else xp.conj)(block @ xp.conj(v, out=scratch))
-        else:
-            overlaps = block @ v
-        v -= (weights * overlaps).dot(block, out=scratch)
-        return v
+from ..sparse import checked_lines
+from ..stacked import Stacked
+from ..vectors import Precision, Vectors
+from .vectors import LONGEST, CupyStacked, CupyVectors
 
 
 class CupyBackend(Backend):
@@ -83,18 +50,25 @@ class CupyBackend(Backend):
     def vectors(self, precision: Precision, longest: int) -> Vectors:
         return CupyVectors(self.xp, self.device, precision)
 
+    def stacked(self, precision: Precision) -> Stacked:
+        return CupyStacked(self.xp, self.device, precision)
+
     def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
         if not _is_sparse(matrix):
             return super().products(matrix, precision)
-        matrix = _trimmed(checked_scipy(_packed(matrix, precision.name)))
+        matrix = _trimmed(*checked_lines(_packed(matrix, precision.name), self._read_integers))
         if not matrix.has_canonical_format:  # a product would sort the caller's matrix
             matrix = matrix.copy()
             matrix.sum_duplicates()
         rows, columns = matrix.tocsr(), matrix.T.tocsr()  # one of them shares the matrix's arrays
+        rows.has_canonical_format = columns.has_canonical_format = True  # or a product would look
         if precision.is_complex:
             own = columns.data if matrix.format == "csr" else None
             columns.data = self.xp.conj(columns.data, out=own)
         return rows.dot, columns.dot, SPARSE_COST * matrix.nnz
+
+    def _read_integers(self, scalars: Sequence[Array]) -> list[int]:
+        return list(self.xp.stack(scalars).tolist()) if scalars else []
 
 
 def _packed(matrix: Any, dtype: str) -> Any:
@@ -110,9 +84,8 @@ def _packed(matrix: Any, dtype: str) -> Any:
     return twin
 
 
-def _trimmed(matrix: Any) -> Any:
+def _trimmed(matrix: Any, used: int) -> Any:
     """Without the entries past the end of the last line, which CuPy would count."""
-    used = int(matrix.indptr[-1])
     parts = matrix.data[:used], matrix.indices[:used], matrix.indptr
     return type(matrix)(parts, shape=matrix.shape)
 
