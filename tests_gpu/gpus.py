@@ -12,7 +12,7 @@ from . import cuda_on_cpu
 
 
 class Cupy(backends.Backend):
-    flushes = True
+    flushes, ahead = True, 20
     sparse_formats = ("csr", "csc", "coo", "dia")
 
     def __init__(self, index=0):
@@ -61,7 +61,7 @@ class Cupy(backends.Backend):
 
 
 class Cuda(backends.Torch):
-    repeats = False
+    repeats, ahead = False, 20
 
     def __init__(self, index=0):
         super().__init__(f"cuda:{index}")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lstr_xp import Operator, Solver, Status, solve, solve_batch
-from lstr_xp._backends import cupy as cupy_backend
+from lstr_xp._backends.cupy import vectors as cupy_backend
 from tests.support.harness import assert_optimal, ending, on_host, optimal
 from tests.support.oracle import random_problem
 

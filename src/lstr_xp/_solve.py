@@ -3,14 +3,19 @@
 from dataclasses import replace
 from typing import Any, Unpack
 
+import numpy as np
+
 from ._autograd import tape_for
 from ._backends.dynamo import uncompiled
 from ._batch.result import BatchResult
 from ._batch.run import run_batch
-from ._engine.options import Options, positive, positives
+from ._engine.options import Options, checked, nonnegative, positive, positives
 from ._engine.session import Session
 from ._result import AccuracyWarning, Result, reported, warn
-from ._subproblem.goals import Radius
+from ._subproblem.goals import Goal, Multiplier, Noise, Radius
+from ._typing import HostArray
+
+GOALS: dict[str, type[Goal]] = {"radius": Radius, "multiplier": Multiplier, "noise_norm": Noise}
 
 
 @uncompiled
@@ -76,7 +81,15 @@ def solve(A: Any, b: Any, radius: float, **options: Unpack[Options]) -> Result:
 
 
 @uncompiled
-def solve_batch(A: Any, b: Any, radius: Any, **options: Unpack[Options]) -> BatchResult:
+def solve_batch(
+    A: Any,
+    b: Any,
+    radius: Any = None,
+    *,
+    multiplier: Any = None,
+    noise_norm: Any = None,
+    **options: Unpack[Options],
+) -> BatchResult:
     """Solve independent problems min ‖Aᵢxᵢ − bᵢ‖, ‖xᵢ‖ ≤ Δᵢ, with one product for all at a time.
 
     Parameters
@@ -86,8 +99,9 @@ def solve_batch(A: Any, b: Any, radius: Any, **options: Unpack[Options]) -> Batc
         products take and return all items, stacked along the first axis.
     b : array
         (batch, m) or (batch, m, 1) for matrices, (batch, ...) for an `Operator`.
-    radius : float or sequence of float
-        One for all items, or one for each.
+    radius, multiplier, noise_norm : float or sequence of float
+        Give one of the three, with one value for all items or one for each. They pose the problems
+        of `Solver.solve`, `Solver.tikhonov` and `Solver.discrepancy`.
     **options
         As for `solve`, and applied to each item. `scale` and `center` broadcast to the stacked x.
         The callback sees every item's iterations, told apart by `Iteration.item`, and stops only
@@ -99,24 +113,36 @@ def solve_batch(A: Any, b: Any, radius: Any, **options: Unpack[Options]) -> Batc
         Items converge and fail independently: one whose b is not finite gets
         `Status.NOT_FINITE`. There is one `ConvergenceWarning` if any item has no success, and
         one `AccuracyWarning` if any is in doubt. In
-        PyTorch, `x` carries gradients as that of `solve` does.
+        PyTorch, `x` carries gradients as that of `solve` does, also for those three.
     """
-    tape = tape_for(A, b, options)
-    result = run_batch(tape.A, b, lambda size: [*map(Radius, _radii(radius, size))], options)
-    result = replace(result, x=tape.attach_batch(result.x, result._items, radius))
-    if failed := [i for i, success in enumerate(result.success) if not success]:
-        first = f"Item {failed[0]}: {result.message[failed[0]]}"
+    name, value = _one_goal(options, radius=radius, multiplier=multiplier, noise_norm=noise_norm)
+    tape, kind = tape_for(A, b, options), GOALS[name]
+    result = run_batch(tape.A, b, kind, lambda size: _values(name, value, size), options)
+    result = replace(result, x=tape.attach_batch(result.x, result._items, kind, value))
+    if len(failed := np.flatnonzero(~result.success)):
+        first = f"Item {failed[0]}: {result._items[failed[0]].message}"
         warn(f"No success for {len(failed)} of {len(result)} items. {first}")
-    if doubtful := [i for i, item in enumerate(result._items) if item._doubtful]:
-        first = f"Item {doubtful[0]}: {result.message[doubtful[0]]}"
+    if doubtful := result._items.doubtful:
+        first = f"Item {doubtful[0]}: {result._items[doubtful[0]].message}"
         warn(f"x is in doubt for {len(doubtful)} of {len(result)} items. {first}", AccuracyWarning)
     return result
 
 
-def _radii(radius: Any, size: int) -> list[float]:
-    if not isinstance(radius, list | tuple | range) and getattr(radius, "ndim", 0) == 0:
-        return [positive("radius", radius)] * size
-    radii = positives("radius", radius)
-    if len(radii) != size:
-        raise ValueError(f"radius has {len(radii)} entries, but b has {size} rows")
-    return radii
+def _one_goal(options: Options, **arguments: Any) -> tuple[str, Any]:
+    names = [name for name, value in arguments.items() if value is not None]
+    if len(names) != 1:
+        got = " and ".join(names) or "None for all"
+        raise TypeError(f"solve_batch takes one of radius, multiplier and noise_norm, got {got}")
+    given = checked(options)
+    if names != ["radius"] and (given.get("steihaug_toint") or given.get("fraction_opt", 1) < 1):
+        raise ValueError(f"steihaug_toint and fraction_opt need a radius, not {names[0]}")
+    return names[0], arguments[names[0]]
+
+
+def _values(name: str, value: Any, size: int) -> HostArray:
+    check = positive if name == "radius" else nonnegative
+    if not isinstance(value, list | tuple | range) and getattr(value, "ndim", 0) == 0:
+        return np.full(size, check(name, value))
+    if len(values := positives(name, value, check)) != size:
+        raise ValueError(f"{name} has {len(values)} entries, but b has {size} rows")
+    return np.array(values)

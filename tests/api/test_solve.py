@@ -100,7 +100,8 @@ def test_a_held_basis_costs_two_products_an_iteration(backend):
     for radius in (1.0, 100.0):
         counted = Counted(backend, A)
         result = on_host(backend, solve(counted, backend.asarray(b), radius))
-        assert result.products == counted.calls == 2 * result.iterations + 3
+        assert result.products == counted.calls
+        assert 0 <= result.products - (2 * result.iterations + 3) <= backend.ahead
         assert_optimal(result, A, b, radius)
 
 

@@ -20,10 +20,10 @@ from tests.support.oracle import Oracle, norm, random_problem, relative_error
 NUMPY = Backend()
 
 
-def assert_one_pass(result, window):
+def assert_one_pass(result, window, ahead=0):
     assert result.status is Status.CONVERGED
     assert result.iterations > 1.5 * window
-    assert result.products <= 2 * result.iterations + 4
+    assert result.products <= 2 * result.iterations + 4 + ahead
 
 
 @pytest.mark.parametrize("kind", ["real", "complex"])
@@ -33,7 +33,7 @@ def test_on_each_backend(backend, kind):
         radius, counted = radius_at(A, b, fraction), Counted(backend, A)
         result = solve(counted, backend.asarray(b), radius, max_vectors=16, reorthogonalize=False)
         result = on_host(backend, result, b.dtype)
-        assert_one_pass(result, 16)
+        assert_one_pass(result, 16, backend.ahead)
         assert counted.calls == result.products
         assert_true(result, A, b, radius)
         error = relative_error(result.x, Oracle(A, b).solve(radius)[0])

@@ -27,8 +27,8 @@ def passes(backend, A, b, fraction, within=None, **options):
     assert result.success
     assert_true(result, A, b, radius)
     assert_optimal(result, A, b, radius, within)
-    assert counted.calls == result.products <= 4 * result.iterations + 2
-    return 1 if result.products <= 2 * result.iterations + 4 else 2
+    assert counted.calls == result.products <= 4 * result.iterations + 2 + backend.ahead
+    return 1 if result.products <= 2 * result.iterations + 4 + backend.ahead else 2
 
 
 def fail_at(monkeypatch, owners, name, call, error):
@@ -53,14 +53,14 @@ def limit_blocks(monkeypatch, rows):
     """Let memory run out once this many basis vectors have been allocated."""
     empty, refused = InPlaceVectors.empty, []
 
-    def limited(self, shape):
+    def limited(self, shape, real=False):
         nonlocal rows
         if len(shape) == 2:
             if shape[0] > rows:
                 refused.append(shape)
                 raise MemoryError
             rows -= shape[0]
-        return empty(self, shape)
+        return empty(self, shape, real)
 
     monkeypatch.setattr(InPlaceVectors, "empty", limited)
     return refused

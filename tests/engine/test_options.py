@@ -212,7 +212,8 @@ def test_the_callback_sees_each_iteration_as_it_ends(backend):
     result = solve(
         counted, backend.asarray(b), 3, callback=lambda s: seen.append((s, counted.calls))
     )
-    assert seen == [(step, 2 * step.iteration + 1) for step in result.history]
+    assert tuple(step for step, _ in seen) == result.history
+    assert all(0 <= calls - 2 * step.iteration - 1 <= backend.ahead for step, calls in seen)
     assert len(seen) == result.iterations > 0
 
 

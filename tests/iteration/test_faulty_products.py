@@ -92,7 +92,7 @@ def test_a_product_that_is_not_finite(backend, value):
         with ending(Status.NOT_FINITE):
             result = solve(Counted(backend, A, spoilt_at(call, value)), backend.asarray(b), 1.0)
         assert result.status is Status.NOT_FINITE
-        assert result.products <= call + 3
+        assert result.products <= call + 3 + backend.ahead
         assert_promises(result, backend.result(result.x), A, b, 1.0)
 
 

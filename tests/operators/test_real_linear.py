@@ -83,7 +83,7 @@ def test_solve(case):
         result = solve(case, case.backend.asarray(case.b), radius, max_vectors=max_vectors)
         case.check(result.x, radius)
         assert result.products == case.calls
-        assert max_vectors or result.products == 2 * result.iterations + 3
+        assert max_vectors or 0 <= result.products - 2 * result.iterations - 3 <= case.backend.ahead
 
 
 def test_a_solver_and_its_copy(case):

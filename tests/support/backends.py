@@ -10,6 +10,7 @@ class Backend:
     dtypes = ("float32", "float64", "complex64", "complex128")
     default_float = "float64"
     repeats = True  # a sparse product adds in the same order at each call
+    ahead = 0  # products that a short solve may spend on steps that it does not use
     flushes = False  # subnormal numbers are taken for zero
     sparse_formats = ("csr", "csc", "coo", "bsr", "lil", "dok", "dia")
 
@@ -105,6 +106,8 @@ class Torch(Backend):
 
 class Device(Torch):
     """PyTorch on a device that is not the CPU, so that a solve takes the path of a GPU."""
+
+    ahead = 20
 
     def __init__(self, index=0):
         pytest.importorskip("torch", minversion="2.13", reason="needs devices written in Python")

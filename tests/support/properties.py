@@ -13,6 +13,7 @@ from contextlib import ExitStack
 from functools import partial
 from importlib.util import find_spec
 from multiprocessing import get_context
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -26,12 +27,13 @@ from lstr_xp import (
     solve,
     solve_batch,
 )
+from lstr_xp._batch.march import FEW
 
 from .backends import BACKENDS
 from .oracle import Oracle, assert_promises, norm, widened
 from .tables import gaussian, observations, pick, table
 from .truth import Judge
-from .tuning import always_tuned
+from .tuning import always_tuned, as_on_a_device
 
 # A failure is honest, but on exact products only these have a cause that the case can give.
 LIMITS = {Status.MAX_ITER, Status.MAX_BOUNDARY_ITER, Status.PRECISION_LIMIT}
@@ -81,8 +83,14 @@ def options(rng, eps):
     )  # fmt: skip
 
 
+def times_rows(stack, rows):
+    return (stack @ rows[:, :, None])[:, :, 0]
+
+
 class Case:
     """A problem of order 1 for the oracle, and the same in other units for the solver."""
+
+    crowds = 0.15
 
     def __init__(self, seed, backends):
         rng = self.rng = np.random.default_rng(seed)
@@ -128,6 +136,31 @@ class Case:
         return max(radius, self.least_norm)
 
     def run(self):
+        """The statuses from one of the front ends; for some seeds, from a crowd as well."""
+        statuses = self.run_a_front_end()
+        return statuses + self.run_a_crowd() if self.rng.random() < self.crowds else statuses
+
+    def run_a_crowd(self):
+        """Enough items to be screened together, with each kind of goal."""
+        (A, b), xp = self.operands(), self.backend.xp
+        if self.form == "operator":
+            stack = xp.stack([self.backend.asarray(self.A * self.a_unit)] * FEW)
+            adjoint = xp.stack([self.backend.asarray(self.A.conj().T * self.a_unit)] * FEW)
+            A = Operator(*(partial(times_rows, part) for part in (stack, adjoint)))
+        elif self.form == "fortran":
+            A = xp.stack([A] * FEW)
+        batch = partial(solve_batch, A, xp.stack([b] * FEW), **self.options)
+        radii = [self.radius() for _ in range(2)]
+        results = batch([radius * self.x_unit for radius in radii] * (FEW // 2))
+        statuses = [self.check(results[i], radius) for i, radius in enumerate(radii)]
+        batch = partial(batch, steihaug_toint=None, fraction_opt=None)
+        solver = SimpleNamespace(
+            discrepancy=lambda value: batch(noise_norm=value)[-1],
+            tikhonov=lambda value: batch(multiplier=value)[-1],
+        )
+        return [*statuses, self.discrepancy(solver), self.tikhonov(solver)]
+
+    def run_a_front_end(self):
         """Solve through one of the front ends, check every result, and return the statuses."""
         (A, b), rng, unit = self.operands(), self.rng, self.x_unit
         radii = [self.radius() for _ in range(3)]
@@ -240,6 +273,8 @@ def run_case(seed, backends):
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.simplefilter("ignore", AccuracyWarning)
+        if seed % 2:
+            stack.enter_context(as_on_a_device())
         if case.tuned:
             stack.enter_context(always_tuned())
         return case.run()

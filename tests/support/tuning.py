@@ -3,6 +3,10 @@
 from contextlib import contextmanager
 from unittest import mock
 
+import numpy as np
+
+from lstr_xp._backends.backend import Backend
+
 
 @contextmanager
 def always_tuned():
@@ -16,3 +20,8 @@ def always_tuned():
 def never_tuned():
     """As without the `fast` extra."""
     return mock.patch("lstr_xp._backends.numpy.backend.load_tuned", lambda: None)
+
+
+def as_on_a_device():
+    """A context in which each library whose scalars must be read advances in blind bursts."""
+    return mock.patch.object(Backend, "remote", property(lambda self: self.xp is not np))

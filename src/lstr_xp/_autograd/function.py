@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,8 +12,8 @@ from .closure import differ, images_of
 from .entries import outer_products
 from .modes import FirstOrder, as_in_a_solve, refuse_batched
 from .products import RowMap, matrix_products
-from .rows import norms, only, ratio
-from .sensitivity import STATIONARY, Sensitivity, Solved, Wanted
+from .rows import norms, on_host, only, ratio
+from .sensitivity import Sensitivity, Solved, Wanted
 
 
 class Record(NamedTuple):
@@ -78,15 +79,15 @@ def _gradients(
 
 def _require_gradient(record: Record, sizes: Tensor, images: Sequence[Tensor]) -> None:
     """Raise if the formulas do not hold for an item that the loss uses."""
-    solved, used = record.solved, (sizes != 0)[:, 0].tolist()
-    for i, status in enumerate(solved.statuses):
-        if used[i] and status not in STATIONARY:
-            name = f"Item {i} of x" if solved.batched else "x"
-            advice = "leave that item out of the loss" if solved.batched else "detach x"
-            raise RuntimeError(
-                f"{name} has no gradient, because it is not a stationary point: its status is "
-                f"{status.name}. Let the solve converge, with a larger rtol if need be, or {advice}"
-            )
+    solved = record.solved
+    for i in np.flatnonzero((on_host(sizes) != 0) & ~solved.stationary):
+        name = f"Item {i} of x" if solved.batched else "x"
+        advice = "leave that item out of the loss" if solved.batched else "detach x"
+        raise RuntimeError(
+            f"{name} has no gradient, because it is not a stationary point: its status is "
+            f"{solved.statuses[i].name}. Let the solve converge, with a larger rtol if need be, or "
+            f"{advice}"
+        )
     if record.fault:
         raise RuntimeError(record.fault)
     if record.operator and differ(images, images_of(record.operator), solved.given):

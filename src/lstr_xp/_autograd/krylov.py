@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,8 +17,9 @@ from .._result import AccuracyWarning, Result, warn
 from .._status import Status
 from .._subproblem.goals import Multiplier
 from .._subproblem.rules import Care
+from .._typing import Lanes
 from .products import RowMap
-from .rows import norms, only, ratio
+from .rows import norms, on_host, only, ratio
 
 INHERITED = (
     "rtol", "max_iter", "time_limit", "max_vectors", "reorthogonalize", "threads", "check_adjoint",
@@ -39,14 +41,14 @@ class Damped:
         self.M, self._root = M, root
         self.K = M.damped(root) if root.any() else M
         self._options = {name: given[name] for name in INHERITED if name in given}
-        self._roots: list[float] = root[:, 0].tolist()
+        self._roots = on_host(root)
         self._negligible = min(100 * tolerance(given, root), 1e-4)
         # MH⁻¹h has an error of eps/λ, from the part of h in the null space of M.
         self.faint = root < torch.finfo(root.dtype).eps ** 0.25
 
     def fit(self, f: Tensor) -> Tensor:
         """H⁺Mᴴf, the damped least-squares solution."""
-        return self._least_squares(self.M, f, [root * root for root in self._roots])
+        return self._least_squares(self.M, f, self._roots**2)
 
     def invert(
         self, h: Tensor, image: Tensor | None = None, care: Care = Care.FULL
@@ -73,26 +75,30 @@ class Damped:
         return torch.cat([f, f.new_zeros((len(f), self.K.shape[0] - f.shape[1]))], dim=1)
 
     def _least_squares(
-        self, K: RowMap, f: Tensor, multipliers: Sequence[float] = (), care: Care = Care.FULL
+        self, K: RowMap, f: Tensor, multipliers: Lanes = None, care: Care = Care.FULL
     ) -> Tensor:
         """K⁺f, or its damped form. A row of zeros stays one, whatever K does to it."""
         sizes, n = norms(f), K.shape[1]
-        live = (sizes != 0)[:, 0].tolist()
-        if not any(live):
+        if not (live := on_host(sizes) != 0).any():
             return f.new_zeros((len(f), n))
         options = dict(self._options)
         if 2 * K.cost >= min(K.shape) * n and options.get("max_vectors") != 0:
             options.setdefault("reorthogonalize", True)  # an `Operator` cannot state its cost
         A, f = K.operator(), ratio(f, sizes)
-        goals = [Multiplier(multiplier) for multiplier in multipliers or [0.0] * len(f)]
-        known: dict[str, Any] = {"care": care, "least": 0.0 if multipliers else min(self._roots)}
+        known: dict[str, Any] = {"care": care, "least": 0.0}
+        if multipliers is None:
+            multipliers, known["least"] = np.zeros(len(f)), float(self._roots[live].min())
         if len(f) == 1:
-            results = Session(A, f, cast(Options, options), keep=False, **known).run(goals)
+            session = Session(A, f, cast(Options, options), keep=False, **known)
+            results = session.run([Multiplier(multipliers.item())])
             x = results[0].x
         else:
-            solved = run_batch(A, f, lambda size: goals, cast(Options, options), **known)
-            x, results = solved.x, list(solved)
-        _report([result for result, wanted in zip(results, live, strict=True) if wanted])
+            solved = run_batch(
+                A, f, Multiplier, lambda _: multipliers, cast(Options, options), **known
+            )
+            notable = {*np.flatnonzero(~solved.success).tolist(), *solved._items.doubtful}
+            x, results = solved.x, [solved._items[i] for i in sorted(notable) if live[i]]
+        _report(results)
         return x * sizes  # type: ignore[no-any-return]
 
 

@@ -1,13 +1,17 @@
 """Vectors as the rows of a matrix, one for each item of a batch; their scalars as columns."""
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor
 
+from .._typing import Lanes
 
-def column(values: Iterable[float], like: Tensor) -> Tensor:
-    return torch.tensor(list(values), dtype=like.real.dtype, device=like.device)[:, None]
+
+def column(values: Lanes, like: Tensor) -> Tensor:
+    return torch.tensor(values, dtype=like.real.dtype, device=like.device)[:, None]
+
+
+def on_host(column: Tensor) -> Lanes:
+    return column[:, 0].cpu().double().numpy()
 
 
 def dots(x: Tensor, y: Tensor) -> Tensor:

@@ -4,22 +4,23 @@ The work is in z = scale ⊙ (x − center) and Ã = A diag(scale)⁻¹ / a, whe
 damped matrix. So every vector is in the units of z or of the cotangent, and none is a square.
 """
 
-from collections.abc import Sequence
 from functools import cached_property
-from math import hypot, inf, sqrt
+from math import inf, sqrt
 from sys import float_info
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._result import Result
+from .._batch.items import Items
 from .._status import Status
 from .._subproblem.goals import Goal, Multiplier, Noise
 from .._subproblem.rules import Care
+from .._typing import Lanes
 from .krylov import Damped
 from .products import RowMap
-from .rows import column, dots, norms, only, probe, ratio
+from .rows import column, dots, norms, on_host, only, probe, ratio
 
 Duals: TypeAlias = tuple[Tensor | None, Tensor | None]
 STATIONARY = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.NOISE_TOO_SMALL)
@@ -28,20 +29,22 @@ STATIONARY = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.NOISE_TOO_SMALL)
 class Solved(NamedTuple):
     """What the host keeps of a solve: nothing that grows with the iterations."""
 
-    statuses: list[Status]
-    multipliers: list[float]
-    on_boundary: list[bool]
+    statuses: Lanes
+    stationary: Lanes
+    multipliers: Lanes
+    on_boundary: Lanes
     kind: type[Goal]
     given: dict[str, Any]
     batched: bool
 
     @classmethod
-    def of(
-        cls, items: Sequence[Result], kind: type[Goal], given: dict[str, Any], batched: bool
-    ) -> "Solved":
+    def of(cls, items: Items, kind: type[Goal], given: dict[str, Any], batched: bool) -> "Solved":
         given = {name: v for name, v in given.items() if isinstance(v, int | float)}
-        multipliers, active = [i.multiplier for i in items], [i.on_boundary for i in items]
-        return cls([item.status for item in items], multipliers, active, kind, given, batched)
+        statuses, *numbers = (
+            items.fields[name] for name in ("status", "multiplier", "on_boundary")
+        )
+        stationary = np.logical_or.reduce([statuses == status for status in STATIONARY])
+        return cls(statuses, stationary, numbers[0], numbers[1], kind, given, batched)
 
 
 class Wanted(NamedTuple):
@@ -175,24 +178,20 @@ def _units(A: RowMap, solved: Solved) -> tuple[Tensor, Tensor, Tensor]:
     """a, √λ/a, and whether the item's z depends smoothly on the data."""
     v = probe((len(A.like), A.shape[1]), A.like)
     u = A.forward(v)
-    sizes = norms(A.adjoint(ratio(u, norms(u))))[:, 0].tolist()  # a step of the power method
-    eps, rows = torch.finfo(v.dtype).eps, []
-    facts = zip(sizes, solved.statuses, solved.multipliers, solved.on_boundary, strict=True)
-    for size, status, lam, on_boundary in facts:
-        if status in STATIONARY:
-            _check_range(size, lam, on_boundary)
-        usable = status in STATIONARY and lam < inf  # z = 0 for a noise norm above ‖b‖
-        a = (hypot(size, sqrt(lam)) or 1.0) if usable else 1.0
-        root = sqrt(lam) / a if usable else 1.0
-        rows.append((a, root if root > eps else 0.0, usable))
-    a_column, roots, flags = (column(part, v) for part in zip(*rows, strict=True))
-    return a_column, roots, flags > 0
+    sizes = on_host(norms(A.adjoint(ratio(u, norms(u)))))  # a step of the power method
+    lam, stationary = solved.multipliers, solved.stationary
+    _check_range(sizes[stationary], lam[stationary], solved.on_boundary[stationary])
+    usable = stationary & (lam < inf)  # z = 0 for a noise norm above ‖b‖
+    root = np.sqrt(np.where(usable, lam, 1.0))
+    a = np.hypot(np.where(usable, sizes, 0.0), root)
+    root = root / (a := np.where(a > 0, a, 1.0))
+    return column(a, v), column(root * (root > torch.finfo(v.dtype).eps), v), column(usable, v) > 0
 
 
-def _check_range(size: float, lam: float, on_boundary: bool) -> None:
-    if not size < inf:
+def _check_range(size: Lanes, lam: Lanes, on_boundary: Lanes) -> None:
+    if not np.all(size < inf):
         raise RuntimeError(f"x has no gradient. {Status.NOT_FINITE.value}")
-    if on_boundary and (lam == inf or size * size < float_info.min):
+    if np.any(on_boundary & ((lam == inf) | (size < sqrt(float_info.min)))):
         raise RuntimeError(
             "x has no gradient, because its multiplier is outside the range of a float; "
             "change the units of A"

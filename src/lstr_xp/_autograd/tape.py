@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
+from .._batch.items import Items
 from .._engine.options import Options
 from .._result import Result
 from .._subproblem.goals import Goal
@@ -38,6 +39,6 @@ class Tape:
         """The results with gradients. `values` are the caller's numbers behind the goals."""
         return results
 
-    def attach_batch(self, x: Array, items: Sequence[Result], radius: Any) -> Array:
+    def attach_batch(self, x: Array, items: Items, kind: type[Goal], value: Any) -> Array:
         """A batch's x with its gradient."""
         return x

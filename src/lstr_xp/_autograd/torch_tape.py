@@ -6,16 +6,18 @@ from dataclasses import replace
 from math import inf
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._backends.numpy.host import as_numpy
+from .._batch.items import Items
 from .._engine.options import Options, checked
 from .._engine.origin import is_origin
 from .._engine.region import lacks_column_axis
 from .._operators.operator import is_matrix_free
 from .._result import Result
-from .._subproblem.goals import Goal, Radius
+from .._subproblem.goals import Goal
 from .closure import Closure, Watched, differ
 from .function import Implicit, Record
 from .modes import as_in_a_solve, is_recording, refuse_tangents, refuse_transforms
@@ -74,15 +76,15 @@ class TorchTape(Tape):
         with as_in_a_solve(results[0].x, record=True):
             closure = self._closure(results[0].x, False)
             return [
-                replace(r, x=self._tied(r.x, [r], goal, value, closure, False))
+                replace(r, x=self._tied(r.x, Items.of([r]), goal, value, closure, False))
                 for r, goal, value in zip(results, goals, values, strict=True)
             ]
 
-    def attach_batch(self, x: Tensor, items: Sequence[Result], radius: Any) -> Tensor:
-        if not self._is_wanted(radius if isinstance(radius, list | tuple) else [radius]):
+    def attach_batch(self, x: Tensor, items: Items, kind: type[Goal], value: Any) -> Tensor:
+        if not self._is_wanted(value if isinstance(value, list | tuple) else [value]):
             return x
         with as_in_a_solve(x, record=True):
-            return self._tied(x, items, Radius(inf), radius, self._closure(x, True), True)
+            return self._tied(x, items, kind(inf), value, self._closure(x, True), True)
 
     def _is_wanted(self, values: Sequence[Any]) -> bool:
         refuse_tangents(values)
@@ -111,7 +113,7 @@ class TorchTape(Tape):
     def _tied(
         self,
         x: Tensor,
-        items: Sequence[Result],
+        items: Items,
         goal: Goal,
         value: Any,
         closure: Closure | None,
@@ -119,9 +121,9 @@ class TorchTape(Tape):
     ) -> Tensor:
         """x as a function of the arguments. Autograd itself undoes the casts and broadcasts."""
         rows, *vectors = self._as_rows(x, len(items), closure)
-        if is_origin(goal):  # x is the centre, whatever A and b are
-            items = [replace(item, multiplier=inf, on_boundary=False) for item in items]
         solved = Solved.of(items, type(goal), checked(self._options), batched)
+        if is_origin(goal):  # x is the centre, whatever A and b are
+            solved = solved._replace(multipliers=np.array([inf]), on_boundary=np.array([False]))
         duals, terms = _surrogate(closure, solved, rows, vectors)
         if closure:
             A, record = None, Record(solved, closure.operator, closure.fault)

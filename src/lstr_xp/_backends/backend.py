@@ -9,6 +9,7 @@ import numpy as np
 
 from .._typing import Array
 from .maps import LinearMap, MatrixProducts, Product
+from .stacked import Stacked
 from .vectors import InPlaceVectors, Precision, Vectors, precision_of, to_list
 
 _WORKING = {
@@ -25,6 +26,11 @@ class Backend:
     def __init__(self, b: Array, threads: int | None) -> None:
         self.xp, self.device = compat.array_namespace(b), compat.device(b)
         self.threads = threads
+
+    @property
+    def remote(self) -> bool:
+        """Whether the host must wait for each value that it reads."""
+        return any(kind in str(self.device).lower() for kind in ("cuda", "gpu", "rocm", "tpu"))
 
     def active(self) -> AbstractContextManager[object]:
         """The context in which all work on long vectors runs."""
@@ -67,6 +73,14 @@ class Backend:
     def reshape(self, array: Array, shape: tuple[int, ...]) -> Array:
         return array if array.shape == shape else self.xp.reshape(array, shape)
 
+    def packed(self, array: Array) -> Array:
+        """With contiguous rows, where the library has layouts."""
+        return array
+
+    def take(self, array: Array, rows: Array) -> Array:
+        """A copy of the rows that a NumPy vector lists."""
+        return self.xp.take(array, self.adopt(rows, "int32"), axis=0)
+
     def as_reals(self, array: Array) -> Array:
         """A complex array with its parts side by side along the last axis; a view if possible."""
         pairs = self.xp.stack([self.xp.real(array), self.xp.imag(array)], axis=-1)
@@ -94,6 +108,10 @@ class Backend:
         """The kernels for a problem whose longest vector has this many entries."""
         views_write_through = compat.is_array_api_strict_namespace(self.xp)
         return (InPlaceVectors if views_write_through else Vectors)(self.xp, self.device, precision)
+
+    def stacked(self, precision: Precision) -> Stacked:
+        """The kernels for a batch."""
+        return Stacked(self.xp, self.device, precision)
 
     def matrix_map(self, matrix: Any, precision: Precision) -> LinearMap:
         """A matrix as a map on vectors of the working dtype."""

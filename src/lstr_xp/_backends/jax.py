@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._typing import Array, Scalar
+from .._typing import Array, Lanes, Scalar
 from .backend import Backend
-from .vectors import Precision, Vectors, to_list
+from .stacked import Stacked
+from .vectors import Precision, Vectors
 
-_stack = jax.jit(jnp.stack)
+_put = jax.jit(lambda block, j, rows: block.at[:, j].set(rows), donate_argnums=0)
 
 
 def _compiled(kernel: Any) -> Any:
@@ -25,6 +26,7 @@ class JaxVectors(Vectors):
 
     add = _compiled(Vectors.add)
     subtract = _compiled(Vectors.subtract)
+    add_ratio = _compiled(Vectors.add_ratio)
     dot = _compiled(Vectors.dot)
     exact_square = _compiled(Vectors.exact_square)
     square = exact_square
@@ -32,14 +34,31 @@ class JaxVectors(Vectors):
     project_out = jax.jit(Vectors.project_out, static_argnums=(0, 4))
 
     def read(self, scalars: Sequence[Scalar]) -> list[float]:
-        # A batch reads fewer scalars as its items end, and each new count would be compiled.
-        count = len(scalars)
-        padding = max(4, 1 << (count - 1).bit_length()) - count
-        return to_list(_stack([*scalars, *[scalars[0]] * padding]))[:count]
+        return [float(x) for x in jax.device_get(list(scalars))]  # a stack would be compiled
 
     def raise_unless_out_of_memory(self, error: Exception) -> None:
         if "RESOURCE_EXHAUSTED" not in str(error):
             super().raise_unless_out_of_memory(error)
+
+
+class JaxStacked(Stacked):
+    """A block is given up to the call that writes to it, which therefore copies nothing."""
+
+    fixed_shapes = True
+    add_ratio = _compiled(Stacked.add_ratio)
+    dot = _compiled(Stacked.dot)
+    project_out = jax.jit(Stacked.project_out, static_argnums=(0, 4))
+
+    def block(self, shape: tuple[int, ...], real: bool = False) -> Array:
+        """Rows of zeros with squares of 1 take no part in Gram-Schmidt."""
+        dtype = self.real_dtype if real else self.dtype
+        return jnp.full(shape, real, dtype, device=self.device)
+
+    def put(self, block: Array, j: int, rows: Array) -> Array:
+        return _put(block, j, rows)
+
+    def read(self, scalars: Sequence[Array]) -> list[Lanes]:
+        return [column[:, 0].astype(float) for column in jax.device_get(list(scalars))]
 
 
 class JaxBackend(Backend):
@@ -83,13 +102,18 @@ class JaxBackend(Backend):
         return super().cast(array, dtype)
 
     def vectors(self, precision: Precision, longest: int) -> Vectors:
-        return _shared_vectors(self.device, precision)
+        vectors: Vectors = _shared(JaxVectors, self.device, precision)
+        return vectors
+
+    def stacked(self, precision: Precision) -> Stacked:
+        stacked: Stacked = _shared(JaxStacked, self.device, precision)
+        return stacked
 
 
 @cache
-def _shared_vectors(device: Any, precision: Precision) -> JaxVectors:
+def _shared(kind: type[Vectors], device: Any, precision: Precision) -> Any:
     """They hold no state, and are the key to the compiled kernels."""
-    return JaxVectors(jnp, device, precision)
+    return kind(jnp, device, precision)
 
 
 def check_concrete(name: str, value: Any) -> None:
@@ -97,7 +121,7 @@ def check_concrete(name: str, value: Any) -> None:
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
             f"{name} is being traced by jax.jit, grad, vmap or the like. LSTR is a loop on the "
-            "host that reads two norms in each iteration to decide on the next, and a traced array "
+            "host that reads the norms of its vectors to decide when to stop, and a traced array "
             "has no values to read. Solve outside the transformation; the products of an Operator "
             "may use jit, and solve_batch does the work of vmap"
         )

@@ -28,3 +28,8 @@ class LinearMap:
         """u ← gain (Av − cu), and then as `start`."""
         u, square = self.vectors.update(self.forward(v), c, u, gain, u)
         return u, self.adjoint(u), square
+
+    def blind_sweep(self, v: Array, u: Array, c: float, times: Scalar) -> Swept:
+        """u ← u − Av/(c · times), for a scalar that is still on the device."""
+        u, square = self.vectors.update(self.forward(v), c, u, None, u, times)
+        return u, self.adjoint(u), square

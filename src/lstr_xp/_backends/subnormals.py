@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Lanes
 from .backend import Backend, dtype_name
 from .vectors import Vectors, precision_of
 
@@ -16,13 +16,14 @@ SAFE = 1e-20  # a size that no dtype and no length put at risk
 HARMLESS = 8.0  # a relative loss, in units of eps
 
 
-def at_risk(vectors: Vectors, size: float, n: int) -> bool:
+def at_risk(vectors: Vectors, size: Lanes, n: int) -> Lanes:
     """Whether this device may spoil n entries of this size. Only a tiny size costs a read."""
-    if not HARMLESS * vectors.eps * size < sqrt(n) * vectors.tiny:
-        return False
+    small = HARMLESS * vectors.eps * size < sqrt(n) * vectors.tiny
+    if small is False or not np.any(small):
+        return small
     # Flushing may be a setting of the process, so it is measured.
     half = vectors.scaled(vectors.from_host(np.array([vectors.tiny])), 0.5)
-    return not vectors.read([vectors.peak(vectors.scaled(half, 4.0))])[0]
+    return small & (vectors.read([vectors.peak(vectors.scaled(half, 4.0))])[0] == 0)
 
 
 def spoils_b(backend: Backend, b: Array, peak: float, centred: bool) -> bool:

@@ -1,16 +1,19 @@
 """Vector kernels in the array API. Each returns its result, so immutable arrays work too."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from math import frexp, ldexp
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._typing import Array, HostArray, Scalar
+from .._typing import Array, HostArray, Lanes, Scalar
 
 SHORT = 512  # a dot product of no more entries is accurate in any order of summation
 SLAB = 2**15  # entries of scratch that compression may always use
+
+Block: TypeAlias = tuple[Array, Array]  # orthogonal vectors as rows, and their squared norms
+Finish: TypeAlias = Callable[[Array], tuple[Array, Scalar]]  # changes a vector; gives it and ‖it‖²
 
 
 class Precision(NamedTuple):
@@ -69,7 +72,7 @@ class Vectors:
         self.most_square = 2.0 ** (precision.max_exponent * 5 // 8)
         self.least_square = 1 / self.most_square
 
-    def unit_for(self, size: float) -> float:
+    def unit_for(self, size: Lanes) -> Lanes:
         return unit_for(size, self.precision)
 
     def zeros(self, n: int) -> Array:
@@ -79,7 +82,7 @@ class Vectors:
         host = np.ascontiguousarray(values, dtype=self.precision.name)
         return self.xp.asarray(host, device=self.device)
 
-    def read(self, scalars: Sequence[Scalar]) -> list[float]:
+    def read(self, scalars: Sequence[Scalar]) -> list[Lanes]:
         """Bring real scalars to the host in one transfer."""
         return to_list(self.xp.stack(list(scalars)))
 
@@ -90,9 +93,12 @@ class Vectors:
     def copy(self, x: Array, out: Array | None = None) -> Array:
         return self.xp.asarray(x, copy=True)
 
-    def scaled(self, x: Array, factor: float) -> Array:
+    def scaled(self, x: Array, factor: Lanes) -> Array:
         """A new vector, factor · x."""
         return x * factor
+
+    def choose(self, condition: Lanes, yes: Array, no: Array) -> Array:
+        return yes if condition else no
 
     def scale(self, x: Array, factor: float) -> Array:
         """x ← factor · x."""
@@ -111,18 +117,25 @@ class Vectors:
         p: Array,
         c: float,
         y: Array,
-        gain: float,
+        gain: float | None,
         out: Array | None,
         times: Scalar | None = None,
-        then: Callable[[Array], Array] | None = None,
+        then: Finish | None = None,
     ) -> tuple[Array, Scalar]:
-        """out ← then(gain (p − c · times · y)), and ‖out‖². `out` may be y, and p is only read."""
-        out = self.subtract(p, c, y, out, times)
-        if gain != 1.0:
-            out = self.scale(out, gain)
-        if then:
-            out = then(out)
-        return out, self.square(out)
+        """out ← then(gain (p − c · times · y)), and ‖out‖². `out` may be y, and p is only read.
+
+        A gain of None is the one that leaves y as it is, −1/(c · times).
+        """
+        if gain is None:
+            out = self.add_ratio(y, -1 / c, p, times, out)
+        else:
+            out = self.subtract(p, c, y, out, times)
+            out = out if gain == 1.0 else self.scale(out, gain)
+        return then(out) if then else (out, self.square(out))
+
+    def add_ratio(self, y: Array, a: float, p: Array, over: Scalar, out: Array | None) -> Array:
+        """out ← y + (a / over) p."""
+        return y + (a / over) * p
 
     def subtract(
         self, p: Array, c: float, y: Array, out: Array | None, times: Scalar | None
@@ -161,15 +174,22 @@ class Vectors:
         count = xp.sum(xp.where(live, ones, xp.zeros_like(sizes)))
         return xp.exp(xp.sum(xp.log(xp.where(live, sizes, ones))) / count)
 
-    def project_out(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
-        """v ← v − Σⱼ weightsⱼ (blockⱼᴴv) blockⱼ; if `real`, with Re blockⱼᴴv."""
-        return v - self.overlaps(block, weights, v, real) @ block
+    def orthogonalize(self, v: Array, blocks: Iterable[Block], real: bool) -> tuple[Array, Scalar]:
+        """Classical Gram-Schmidt against one block after another, and the new ‖v‖²."""
+        for block, squares in blocks:
+            v = self.project_out(block, squares, v, real)
+        return v, self.square(v)
 
-    def overlaps(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
+    def project_out(self, block: Array, squares: Array, v: Array, real: bool) -> Array:
+        """v ← v − Σⱼ (blockⱼᴴv / squaresⱼ) blockⱼ; if `real`, with Re blockⱼᴴv."""
+        return v - self.overlaps(block, v, real) / squares @ block
+
+    def overlaps(self, block: Array, v: Array, real: bool) -> Array:
         if not self.is_complex:
-            return weights * (block @ v)
+            return block @ v
         xp = self.xp
-        return weights * (xp.real if real else xp.conj)(block @ xp.conj(v))
+        products = block @ xp.conj(v)
+        return xp.astype(xp.real(products), self.dtype) if real else xp.conj(products)
 
 
 class InPlaceVectors(Vectors):
@@ -181,8 +201,9 @@ class InPlaceVectors(Vectors):
         super().__init__(xp, device, precision)
         self._scratch: dict[int, Array] = {}
 
-    def empty(self, shape: tuple[int, ...]) -> Array:
-        return self.xp.empty(shape, dtype=self.dtype, device=self.device)
+    def empty(self, shape: tuple[int, ...], real: bool = False) -> Array:
+        dtype = self.real_dtype if real else self.dtype
+        return self.xp.empty(shape, dtype=dtype, device=self.device)
 
     def scratch(self, n: int) -> Array:
         """A vector that any kernel may overwrite. All lengths share the longest one's memory."""
@@ -217,6 +238,11 @@ class InPlaceVectors(Vectors):
         out += p
         return out
 
+    def add_ratio(self, y: Array, a: float, p: Array, over: Scalar, out: Array | None) -> Array:
+        out = y if out is y else self.copy(y, out)
+        out += self.multiply(p, a / over, self.scratch(p.shape[0]))
+        return out
+
     def square(self, x: Array) -> Scalar:
         return self.exact_square(x) if self.is_complex else super().square(x)
 
@@ -231,8 +257,8 @@ class InPlaceVectors(Vectors):
         imag *= imag
         return xp.sum(real) + xp.sum(imag)
 
-    def project_out(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
-        v -= self.overlaps(block, weights, v, real) @ block
+    def project_out(self, block: Array, squares: Array, v: Array, real: bool) -> Array:
+        v -= self.overlaps(block, v, real) / squares @ block
         return v
 
     def combine(self, coefficients: HostArray, blocks: Sequence[Array]) -> Array:

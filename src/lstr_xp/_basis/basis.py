@@ -12,7 +12,8 @@ from .._operators.golub_kahan import GolubKahan
 from .._operators.requests import Steps, read
 from .._subproblem.bidiagonal import Bidiagonal
 from .._subproblem.compression import Compression, Loss
-from .._subproblem.search import Point, Search
+from .._subproblem.search import Search
+from .._subproblem.tracker import Point
 from .._typing import Array, HostArray
 from .plan import LEAST_COMPRESSED, Plan
 from .recurrence import Recurrence
@@ -42,45 +43,41 @@ class Basis:
         self._checkpoint: GolubKahan | None = None  # the process at the last held vector
         self._recurrence: Recurrence | None = None
 
-    def first_slot(self) -> Array | None:
-        """Where v₁ is to be written."""
-        while self.rows.capacity:
+    def start(self, screen: bool) -> Steps[None]:
+        """Start the process, with v₁ in the first row if there is room for one."""
+        rows = self.rows
+        while rows.capacity:
             try:
-                return self.rows.slot()
+                rows.room()
+                return self.process.start(rows, screen)
             except Exception as error:
                 self.vectors.raise_unless_out_of_memory(error)
-                self.rows.capacity = min(self.rows.capacity, WINDOW) // 2
+                rows.capacity = min(rows.capacity, WINDOW) // 2
         self.holding, self.orthogonal = False, 0
-        return None
+        return self.process.start(None, screen)
 
-    def next_slot(self, matrix: Bidiagonal, searches: Sequence[Search]) -> Array | None:
-        """Where the next vector goes, after making room that spares what these searches need."""
+    def make_room(self, matrix: Bidiagonal, searches: Sequence[Search]) -> int:
+        """Spare what these searches need, and return how many steps may follow."""
         rows = self.rows
         if self.holding:
-            if len(rows.norms) < rows.capacity:
-                try:
-                    return rows.slot()
-                except Exception as error:
-                    self.vectors.raise_unless_out_of_memory(error)
-                    rows.capacity = len(rows.norms)
+            try:
+                if room := rows.room():
+                    return room
+            except Exception as error:
+                self.vectors.raise_unless_out_of_memory(error)
+                rows.capacity = len(rows.norms)
             self.orthogonal = min(self.orthogonal, matrix.k + 1)
-            if self.plan.compress and rows.capacity >= LEAST_COMPRESSED:
-                if self._compress(matrix, searches):
-                    return rows.slot()
-            else:
+            if not (self.plan.compress and rows.capacity >= LEAST_COMPRESSED):
                 self._let_go(matrix, searches[0])
+            elif self._compress(matrix, searches):
+                return rows.room()
         elif not matrix.k:
             self._start_recurrence(matrix, searches[0])
-        elif searches[0].crossing:
+        elif searches[0].tracker.crossing:
             self._recurrence = None
         elif self._recurrence:
-            self._recurrence.advance(self.process.v, self.process.nu)
-        return self.process.v
-
-    def keep(self, k: int) -> None:
-        """Take in the process's new vector, vₖ₊₁."""
-        if self.holding:
-            self.rows.push(self.process.v, self.process.nu, k + 1 < self.orthogonal)
+            self._recurrence.advance(self.process.v, self.process.sign * self.process.nu)
+        return 1
 
     def express(self, point: Point, allowed: Loss) -> list[Array] | None:
         """The point's unit vectors, or None if they need a second pass.
@@ -125,23 +122,23 @@ class Basis:
             process, first = GolubKahan(vectors), 0
             count = self.orthogonal
             replay = make_rows(vectors, self.n, count, self.plan.real) if count > 1 else None
-            yield from process.start(replay.slot() if replay else None)
+            if replay:
+                replay.room()
+            yield from process.start(replay)
             sums = [[vectors.zeros(self.n) for _ in table] for table in tables]
         last = max(table.shape[1] for table in tables)
         for j in range(first, last):
             if j > first:
-                if replay and j < self.orthogonal:
-                    replay.push(process.v, process.nu, orthogonal=True)
-                    yield from process.step(replay.slot(), replay.orthogonalize)
-                else:
-                    yield from process.step(process.v, None)
+                held = replay if replay and j < self.orthogonal and replay.room() else None
+                yield from process.repeat(self.process, held)
             if not (0 < process.nu < inf and 0 < process.mu < inf):  # the products did not repeat
                 last = j + 1
                 break
+            norm = process.sign * process.nu
             for totals, table in zip(sums, tables, strict=True):
                 if j < table.shape[1]:
                     for i, share in enumerate(table[:, j].tolist()):
-                        totals[i] = vectors.add(totals[i], share / process.nu, process.v)
+                        totals[i] = vectors.add(totals[i], share / norm, process.v)
         products = 2 * (last - first) - (2 if self._checkpoint else 1)
         return SecondPass(sums, last - first, products, isfinite(process.nu + process.mu))
 
@@ -170,13 +167,13 @@ class Basis:
         """Stop holding vectors: the process goes on in a vector of its own."""
         process = self.process
         self._checkpoint = copy(process)
-        process.u, process.v = self.vectors.copy(process.u), self.vectors.copy(process.v)
+        vars(process).update(vars(process.fork()))
         self.holding = False
         self._start_recurrence(matrix, search)
 
     def _start_recurrence(self, matrix: Bidiagonal, search: Search) -> None:
-        if not search.crossing:
-            v = self.vectors.scaled(self.process.v, 1 / self.process.nu)
+        if not search.tracker.crossing:
+            v = self.vectors.scaled(self.process.v, self.process.sign / self.process.nu)
             self._recurrence = Recurrence(self.vectors, matrix, search.goal.least, self.rows, v)
 
     def _drop(self) -> None:

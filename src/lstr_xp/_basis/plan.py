@@ -17,6 +17,7 @@ class Plan(NamedTuple):
     compress: bool  # when full, compress; otherwise leave the rest to a second pass
     rank: int = 0  # this many orthonormal vectors exhaust the Krylov space; 0 if unknown
     real: bool = False  # complex vectors are orthogonal in Re xᴴy alone
+    ahead: bool = False  # a read is dear, so steps may be made before the search asks for them
 
     def within(self, capacity: int) -> "Plan":
         orthogonal, compress = min(self.orthogonal, capacity), capacity >= LEAST_COMPRESSED
@@ -26,6 +27,14 @@ class Plan(NamedTuple):
         """For a complex A that may be linear over the reals only: v and iv are independent."""
         orthogonal = min(2 * self.orthogonal, self.capacity)
         return self._replace(orthogonal=orthogonal, rank=2 * self.rank, real=True)
+
+
+def alike(k: int, orthogonal: int, count: int) -> int:
+    """How many of `count` steps after the kth may form a burst: all are orthogonalised, or none.
+
+    The step after the last orthogonal vector may exhaust the space, so it comes by itself.
+    """
+    return max(1, min(count, orthogonal - 1 - k)) if k < orthogonal else count
 
 
 def plan_basis(

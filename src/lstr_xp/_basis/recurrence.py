@@ -4,7 +4,7 @@ import numpy as np
 
 from .._backends.vectors import Vectors
 from .._subproblem.bidiagonal import Bidiagonal, Projection
-from .._subproblem.search import Point
+from .._subproblem.tracker import Point
 from .._typing import Array, HostArray
 from .rows import Rows
 

@@ -1,9 +1,13 @@
-"""Storage for basis vectors. They are held as they come, with their norms on the host."""
+"""Storage for basis vectors. They are held as they come, with their signed norms on the host."""
+
+from collections.abc import Iterable
+from itertools import chain
+from math import inf
 
 import numpy as np
 
-from .._backends.vectors import InPlaceVectors, Vectors
-from .._typing import Array, HostArray
+from .._backends.vectors import Block, InPlaceVectors, Vectors
+from .._typing import Array, HostArray, Scalar
 
 WINDOW = 128  # most rows in use once they are compressed; the first block has room for them
 FIRST_BLOCK = 2**17  # entries in the first block, at least
@@ -19,38 +23,56 @@ class Rows:
         self.vectors, self.n, self.capacity, self._real = vectors, n, capacity, real
         self.norms: list[float] = []
         self._rows: list[Array] = []
+        self._squares: list[Scalar] = []
 
     @property
     def allocated(self) -> int:
         """The vectors that take up memory."""
         return len(self.norms)
 
+    def room(self) -> int:
+        """How many vectors can follow at no cost. Raises the library's error if memory is out."""
+        return self.capacity - len(self.norms)
+
     def slot(self) -> Array | None:
-        """Where the next vector is to be written. Raises the library's error if memory is out."""
+        """Where the next vector is to be written, if there is `room`."""
         return None
 
-    def push(self, v: Array, norm: float, orthogonal: bool) -> None:
-        """Hold v; if `orthogonal`, later vectors may be orthogonalised against it."""
+    def push(self, v: Array, square: Scalar | None) -> None:
+        """Hold v, whose norm may come later. Given ‖v‖², Gram-Schmidt may use it."""
         self._rows.append(v)
-        self.norms.append(norm)
+        self._squares.append(square)
+
+    def retract(self) -> None:
+        """Drop the vectors that have no norm."""
+        del self._rows[len(self.norms) :], self._squares[len(self.norms) :]
+
+    def adopt(self, block: Array, squares: Array, count: int) -> None:
+        """Begin with the first rows of a matrix, which is ours to keep."""
+        for i in range(count):
+            self.push(block[i, :], squares[i])
 
     def first(self, count: int) -> list[Array]:
         return self._rows[:count]
 
-    def orthogonalize(self, v: Array) -> Array:
-        """One classical Gram-Schmidt pass against all the rows."""
-        weights = 1 / np.square(self.norms)
-        for start in range(0, len(weights), GROUP):
-            block, padded = self._group(start, weights[None, :])
-            v = self.vectors.project_out(block, self.vectors.from_host(padded[0]), v, self._real)
-        return v
+    def last(self) -> Array:
+        return self._rows[-1]
+
+    def orthogonalize(self, v: Array) -> tuple[Array, Scalar]:
+        """One pass of classical Gram-Schmidt against all the rows, and the new ‖v‖²."""
+        return self.vectors.orthogonalize(v, self._all(), self._real)
+
+    def orthogonalize_twice(self, v: Array) -> tuple[Array, Scalar]:
+        return self.vectors.orthogonalize(v, chain(self._all(), self._all()), self._real)
 
     def combine(self, coefficients: HostArray) -> list[Array]:
         """New vectors: each row of coefficients times the first rows, normalised."""
         coefficients = coefficients / self.norms[: coefficients.shape[1]]
         totals = [self.vectors.zeros(self.n) for _ in coefficients]
         for start in range(0, coefficients.shape[1], GROUP):
-            block, padded = self._group(start, coefficients)
+            part = coefficients[:, start : start + GROUP]
+            block = self._group(self._rows[start : start + part.shape[1]], self._rows[0])
+            padded = np.pad(part, ((0, 0), (0, GROUP - part.shape[1])))
             totals = [
                 total + self.vectors.from_host(row) @ block
                 for total, row in zip(totals, padded, strict=True)
@@ -60,6 +82,7 @@ class Rows:
     def compress(self, coefficients: HostArray) -> Array:
         """Replace all rows but the last by these combinations of them; return the last."""
         self._rows = [*self.combine(coefficients), self._rows[-1]]
+        self._squares = [None] * len(self._rows)
         self._compressed(len(coefficients))
         return self._rows[-1]
 
@@ -67,11 +90,14 @@ class Rows:
         self.norms = [1.0] * rank + self.norms[-1:]
         self.capacity = min(self.capacity, WINDOW)
 
-    def _group(self, start: int, coefficients: HostArray) -> tuple[Array, HostArray]:
-        part = coefficients[:, start : start + GROUP]
-        rows, missing = self._rows[start : start + part.shape[1]], GROUP - part.shape[1]
-        block = self.vectors.xp.stack(rows + rows[:1] * missing)
-        return block, np.pad(part, ((0, 0), (0, missing)))
+    def _all(self) -> Iterable[Block]:
+        nothing = self._squares[0] * inf  # as the square of a row that only pads
+        for start in range(0, len(self._rows), GROUP):
+            rows, squares = self._rows[start : start + GROUP], self._squares[start : start + GROUP]
+            yield self._group(rows, self._rows[0]), self._group(squares, nothing)
+
+    def _group(self, arrays: list[Array], padding: Array) -> Array:
+        return self.vectors.xp.stack(arrays + [padding] * (GROUP - len(arrays)))
 
 
 class BlockRows(Rows):
@@ -81,41 +107,55 @@ class BlockRows(Rows):
 
     def __init__(self, vectors: InPlaceVectors, n: int, capacity: int, real: bool) -> None:
         super().__init__(vectors, n, capacity, real)
-        self._full: list[tuple[Array, Array]] = []  # (block, 1/norm² of its rows)
+        self._full: list[Block] = []
         self._block: Array = None
-        self._weights: Array = None
-        self._used = self._room = 0  # rows of the last block
+        self._sizes: Array = None  # the squared norms of its rows
+        self._before = self._used = self._room = 0  # rows before the last block, and of it
 
     @property
     def allocated(self) -> int:
-        return len(self.norms) - self._used + self._room
+        return self._before + self._room
+
+    def room(self) -> int:
+        count = len(self.norms)
+        if self._used == self._room and count < self.capacity:
+            room = min(count or max(WINDOW, FIRST_BLOCK // self.n), self.capacity - count)
+            block, sizes = self._new_block(room), self.vectors.empty((room,), real=True)
+            if count:
+                self._full.append((self._block, self._sizes))
+            self._block, self._sizes, self._before, self._used, self._room = (
+                block,
+                sizes,
+                count,
+                0,
+                room,
+            )
+        return min(self._room - self._used, self.capacity - count)
 
     def slot(self) -> Array:
-        if self._used == self._room:
-            count = len(self.norms)
-            room = min(count or max(WINDOW, FIRST_BLOCK // self.n), self.capacity - count)
-            block, weights = self._new_block(room), self.vectors.empty((room,))
-            if count:
-                self._full.append((self._block, self._weights))
-            self._block, self._weights, self._used, self._room = block, weights, 0, room
         return self._block[self._used, :]
 
-    def push(self, v: Array, norm: float, orthogonal: bool) -> None:
-        row = self._used
-        if orthogonal and norm:
-            # A device fills a slice by a kernel, where it would copy one entry from the host.
-            self._weights[row if self.vectors.on_host else slice(row, row + 1)] = 1 / norm / norm
-        self._used = row + 1
-        self.norms.append(norm)
+    def push(self, v: Array, square: Scalar | None) -> None:
+        if square is not None:
+            self._sizes[self._used] = square
+        self._used += 1
+
+    def retract(self) -> None:
+        self._used = len(self.norms) - self._before
+
+    def adopt(self, block: Array, squares: Array, count: int) -> None:
+        room = min(self.capacity, WINDOW)
+        if block.shape[0] < room:  # too short to be compressed into
+            given, block = block, self._new_block(room)
+            known, squares = squares, self.vectors.empty((room,), real=True)
+            block[:count, :], squares[:count] = given[:count, :], known[:count]
+        self._block, self._sizes, self._used, self._room = block, squares, count, block.shape[0]
+
+    def last(self) -> Array:
+        return self._block[self._used - 1, :]
 
     def first(self, count: int) -> list[Array]:
         return [block[i, :] for block in self._blocks(count) for i in range(block.shape[0])]
-
-    def orthogonalize(self, v: Array) -> Array:
-        project_out, used, real = self.vectors.project_out, self._used, self._real
-        for block, weights in self._full:
-            v = project_out(block, weights, v, real)
-        return project_out(self._block[:used, :], self._weights[:used], v, real) if used else v
 
     def combine(self, coefficients: HostArray) -> list[Array]:
         count = coefficients.shape[1]
@@ -124,14 +164,18 @@ class BlockRows(Rows):
 
     def compress(self, coefficients: HostArray) -> Array:
         rank, count = coefficients.shape
-        first, weights = self._full[0] if self._full else (self._block, self._weights)
+        first, sizes = self._full[0] if self._full else (self._block, self._sizes)
         last = self._blocks(count + 1)[-1][-1, :]
         self.vectors.recombine(coefficients / self.norms[:count], self._blocks(count))
         last = self.vectors.copy(last, first[rank, :])
-        self._full, self._block, self._weights = [], first, weights
-        self._used, self._room = rank + 1, first.shape[0]
+        self._full, self._block, self._sizes = [], first, sizes
+        self._before, self._used, self._room = 0, rank + 1, first.shape[0]
         self._compressed(rank)
         return last
+
+    def _all(self) -> Iterable[Block]:
+        used = self._used
+        return [*self._full, (self._block[:used, :], self._sizes[:used])] if used else self._full
 
     def _new_block(self, room: int) -> Array:
         """MKL and cuBLAS round by alignment, so a second pass needs rows aligned as vectors are."""

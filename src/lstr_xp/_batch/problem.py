@@ -4,15 +4,18 @@ from contextlib import suppress
 from math import inf, prod
 from typing import Any
 
+import numpy as np
+
 from .. import _backends
 from .._backends.maps import Product
 from .._backends.numpy.host import as_numpy
-from .._backends.subnormals import SAFE, spoils_b, spoils_matrix
-from .._backends.vectors import InPlaceVectors, precision_of, unit_for
+from .._backends.stacked import Stacked
+from .._backends.subnormals import SAFE, at_risk, spoils_b, spoils_matrix
+from .._backends.vectors import InPlaceVectors, precision_of
 from .._engine.region import Region, has_complex_center
 from .._operators.operator import Operator, is_matrix_free, stands_for_matrix
 from .._operators.products import Products
-from .._typing import Array
+from .._typing import Array, Lanes
 
 
 class BatchProblem:
@@ -32,44 +35,48 @@ class BatchProblem:
         self.size, self.cost, self.extra_products = b.shape[0], 0, 0
         self.any_rows = False  # the products take any number of rows, so finished items drop out
         self.over_reals = False  # see `Plan.over_reals`
-        self.finite, self._complex_x = [True] * self.size, has_complex_center(given)
+        self.stack: Array | None = None  # the items' own matrices
+        self.finite, self._complex_x = np.ones(self.size, bool), has_complex_center(given)
         self._given_matrix = None if self.matrix_free else A
         self._given_b, self._centred = b, given.get("center") is not None
         with self.backend.active():
             b, dtype = (self._operator if self.matrix_free else self._matrix)(A, b)
             self.shape = b.shape[1], prod(self.x_shape[1:])
             self.vectors = self.backend.vectors(precision_of(dtype), max(self.shape))
+            self.stacked = self.backend.stacked(precision_of(dtype))
             # Immutable libraries compile each new shape. And a product rounds differently in
             # another shape, which a second pass cannot bear: a small window makes one likely.
             self.any_rows &= isinstance(self.vectors, InPlaceVectors) and "max_vectors" not in given
-            self.region = Region(given, self.backend, self.vectors, self.x_shape, (self.size,))
+            self.region = Region(given, self.backend, self.vectors, self.x_shape, self.stacked)
+            self.stretch = self.region.stretch
             if self.region.center is not None:
                 b = b - self.forward(self.region.center)
                 self.extra_products += 1
             self.b, self.units = self._in_units(b, dtype)
 
-    def note_stuck(self, items: list[int]) -> None:
+    def note_stuck(self, items: Lanes) -> None:
         """For these Aᴴb reads as zero, which an A out of range would explain."""
         A, backend = self._given_matrix, self.backend
-        if not items or A is None or backend.flushed_entries(A) is None:
+        if not len(items) or A is None or backend.flushed_entries(A) is None:
             return
         shared = A.ndim == 2 and spoils_matrix(backend, A)
-        for i in items:
+        for i in items.tolist():
             if shared or (A.ndim == 3 and spoils_matrix(backend, A[i, ...])):
                 self.finite[i] = False
 
-    def _in_units(self, b: Array, dtype: str) -> tuple[list[Array], list[float]]:
+    def _in_units(self, b: Array, dtype: str) -> tuple[Array, Lanes]:
         """Each row times its power of two. One that is out of range is noted, and becomes zero."""
-        rows, units = [], []
-        for i, peak in enumerate(self.backend.peaks(b)):
-            self.finite[i] &= peak < inf
-            if peak < SAFE and spoils_b(self.backend, self._given_b[i, ...], peak, self._centred):
-                self.finite[i] = False
-            units.append(unit_for(peak, precision_of(dtype)) if self.finite[i] else 1.0)
-            rows.append(
-                b[i, :] * units[i] if self.finite[i] else self.backend.xp.zeros_like(b[i, :])
-            )
-        return rows, units
+        stacked = self.backend.stacked(precision_of(dtype))
+        (peaks,) = stacked.read([stacked.peak(b)])
+        self.finite &= peaks < inf
+        if (tiny := peaks < SAFE).any() and at_risk(
+            self.backend.vectors(stacked.precision, 1), 0.0, 1
+        ):
+            for i in np.flatnonzero(tiny).tolist():
+                row, peak = self._given_b[i, ...], float(peaks[i])
+                self.finite[i] &= not spoils_b(self.backend, row, peak, self._centred)
+        units = np.where(self.finite, stacked.unit_for(peaks), 1.0)
+        return self.backend.packed(stacked.only(self.finite, stacked.scaled(b, units))), units
 
     def _matrix(self, A: Any, b: Array) -> tuple[Array, str]:
         backend = self.backend
@@ -85,10 +92,10 @@ class BatchProblem:
         elif "sparse" in f"{type(A).__module__} {getattr(A, 'layout', '')}":
             raise TypeError(f"A is a sparse stack of shape {shape}; use an Operator for it")
         else:
-            stack = backend.cast(A, dtype)
-            conj = backend.xp.conj if precision_of(dtype).is_complex else lambda rows: rows
-            self.forward = lambda v: (stack @ v[:, :, None])[:, :, 0]
-            self.adjoint = lambda u: conj((conj(u)[:, None, :] @ stack)[:, 0, :])
+            self.stack = backend.cast(A, dtype)
+            self.forward, self.adjoint = stack_products(
+                backend.stacked(precision_of(dtype)), self.stack
+            )
             self.cost = shape[1] * shape[2]
         return backend.reshape(backend.cast(b, dtype), (self.size, shape[-2])), dtype
 
@@ -100,7 +107,7 @@ class BatchProblem:
             A = Operator(*(self._shared(A, name) for name in ("mat", "rmat")))
         dtype = backend.working_dtype(b=b.dtype, A=b.dtype if declared is None else declared)
         b = backend.reshape(backend.cast(b, dtype), (self.size, prod(shape[1:])))
-        probe = backend.reshape(backend.xp.stack(self._in_units(b, dtype)[0]), shape)
+        probe = backend.reshape(self._in_units(b, dtype)[0], shape)
         products = Products(A, backend, probe, self._complex_x, (self.size,))
         self.forward, self.adjoint = products.maps()
         self.over_reals = products.over_reals
@@ -131,6 +138,15 @@ class BatchProblem:
         if b not in (wanted, (*wanted, 1)) and (*b, 1) != wanted:
             raise ValueError(f"b has shape {b}, but A of shape {matrix} needs {wanted}: a row each")
         self.x_shape = self.size, matrix[-1], *b[2:]
+
+
+def stack_products(stacked: Stacked, stack: Array) -> tuple[Product, Product]:
+    """A and Aᴴ for a matrix for each row."""
+    conj = stacked.xp.conj if stacked.is_complex else lambda rows: rows
+    return (
+        lambda v: (stack @ v[:, :, None])[:, :, 0],
+        lambda u: conj((conj(u)[:, None, :] @ stack)[:, 0, :]),
+    )
 
 
 def _has_one_row(A: Any) -> bool:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from .._result import Result
 from .._status import Status
 from .._typing import Array
+from .items import Items
 
 T = TypeVar("T", bound=np.generic)
 
@@ -23,7 +24,7 @@ class _Each(Generic[T]):
     def __get__(self, batch: "BatchResult | None", owner: Any = None) -> NDArray[T]:
         if batch is None:
             raise AttributeError(self._name)
-        return np.array([getattr(item, self._name) for item in batch._items])
+        return np.array(batch._items.fields[self._name])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +44,7 @@ class BatchResult:
     """
 
     x: Array
-    _items: tuple[Result, ...]  # their own x is unset
+    _items: Items
 
     success = _Each[np.bool_]()
     on_boundary = _Each[np.bool_]()
@@ -55,13 +56,18 @@ class BatchResult:
     iterations = _Each[np.int64]()
     products = _Each[np.int64]()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        items = state["_items"]  # format 1 has a tuple of results
+        vars(self).update(state, _items=Items.of(items) if isinstance(items, tuple) else items)
+
     @property
     def status(self) -> tuple[Status, ...]:
-        return tuple(item.status for item in self._items)
+        return tuple(self._items.fields["status"])
 
     @property
     def message(self) -> tuple[str, ...]:
-        return tuple(item.message for item in self._items)
+        made = self._items.made
+        return tuple(made[i].message if i in made else s.value for i, s in enumerate(self.status))
 
     def __len__(self) -> int:
         return len(self._items)

@@ -1,61 +1,76 @@
 """A batch, from its arguments to its result."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from math import nan
+from collections.abc import Callable
+from math import inf
+from time import monotonic
 from typing import Any
 
-from .._engine import options as _options
-from .._engine.options import Options
+import numpy as np
+
+from .._basis.plan import BUDGET
+from .._engine.options import Options, checked, configure
 from .._engine.problem import is_stuck
 from .._engine.progress import Bar
-from .._iteration.lstr import Lstr
-from .._iteration.settings import Outcome
-from .._result import make_result
 from .._status import Status
 from .._subproblem.goals import Goal
-from .driver import Lockstep
+from .._typing import Lanes
+from .group import Group
+from .march import March
 from .problem import BatchProblem
 from .result import BatchResult
+from .table import Table
+
+LEAST_GROUP = 1024  # items
+AMPLE = 256  # vectors for each item, unless its Krylov space has fewer
 
 
 def run_batch(
-    A: Any, b: Any, goals: Callable[[int], Sequence[Goal]], options: Options, **private: Any
+    A: Any,
+    b: Any,
+    kind: type[Goal],
+    values: Callable[[int], Lanes],
+    options: Options,
+    **private: Any,
 ) -> BatchResult:
-    """`solve_batch` without warnings or gradients, given the `goals` for a batch of some size.
+    """`solve_batch` without warnings or gradients, given the goals' `values` for a batch's size.
 
     `private` is as for `Session`.
     """
-    given = _options.checked(options)
+    given = checked(options)
     problem = BatchProblem(A, b, given)
-    size, vectors, backend = problem.size, problem.vectors, problem.backend
-    settings, plan = _options.configure(given, problem.shape, problem.cost, vectors.precision, size)
-    settings.test_adjoint, settings.stretch = problem.matrix_free, problem.region.stretch
-    plan = plan.over_reals() if problem.over_reals else plan
-    items = [
-        Lstr(vectors, problem.shape[1], unit, plan).solve(
-            [goal], replace(settings, item=i, **private)
-        )
-        for i, (unit, goal) in enumerate(zip(problem.units, goals(size), strict=True))
-    ]
-    bar = Bar()
+    size, backend, width = problem.size, problem.backend, _group_size(problem)
+    settings, plan = configure(given, problem, private, BUDGET // width)
+    table, bar = Table(kind, values(size), problem.vectors.is_single), Bar()
+    deadline = inf if settings.time_limit is None else monotonic() + settings.time_limit
 
-    def report(ended: int) -> None:
-        if given.get("progress"):
-            bar.show(ended / size, f"{ended} of {size} problems")
+    def solve(items: range) -> Any:
+        def report(left: int) -> None:
+            if given.get("progress"):
+                bar.show((items.stop - left) / size, f"{items.stop - left} of {size} problems")
+
+        x = March(Group.of(problem, items), table, settings, plan, deadline, report).run()
+        report(0)
+        return x
 
     with backend.active():
         try:
-            outcomes = [outcome for (outcome,) in Lockstep(problem, items).run(report)]
+            parts = [solve(range(size)[start : start + width]) for start in range(0, size, width)]
         finally:
             bar.close(finished=False)
-        rows = [problem.region.restore(o.x, o.radius, i) for i, o in enumerate(outcomes)]
-        for i, (outcome, row) in enumerate(zip(outcomes, rows, strict=True)):
-            problem.region.restore_errors(outcome, row, i)
-        problem.note_stuck([i for i, outcome in enumerate(outcomes) if is_stuck(outcome)])
-        x = backend.deliver(backend.reshape(backend.xp.stack(rows), problem.x_shape))
-    refused = Outcome(status=Status.NOT_FINITE, residual_norm=nan, gradient_norm=nan)
-    for outcome in outcomes:
-        outcome.products += problem.extra_products
-    kept = (o if finite else refused for o, finite in zip(outcomes, problem.finite, strict=True))
-    return BatchResult(x, tuple(make_result(None, outcome) for outcome in kept))
+        outcome = table.outcome
+        outcome.x = parts[0] if len(parts) == 1 else backend.xp.concat(parts)
+        spoilt = problem.region.restore(outcome)
+        outcome.status[spoilt], outcome.error_bound[spoilt] = Status.NOT_FINITE, inf
+        problem.note_stuck(np.flatnonzero(is_stuck(outcome)))
+        x = backend.deliver(backend.reshape(backend.packed(outcome.x), problem.x_shape))
+    outcome.products += problem.extra_products
+    return BatchResult(x, table.close(problem.finite))
+
+
+def _group_size(problem: BatchProblem) -> int:
+    """Very many items take turns with the memory budget, so that none needs compression."""
+    size: int = problem.size
+    if problem.matrix_free:
+        return size
+    basis: int = min(*problem.shape, AMPLE) * problem.shape[1] * problem.vectors.precision.itemsize
+    return min(size, max(LEAST_GROUP, BUDGET // (2 * basis)))

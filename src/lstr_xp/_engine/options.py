@@ -2,13 +2,15 @@
 
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 from math import inf
-from typing import Any, TypedDict
+from typing import Any, Protocol, TypedDict
 
 import numpy as np
 
 from .._backends import refuse_traced
-from .._backends.vectors import Precision
+from .._backends.backend import Backend
+from .._backends.vectors import Vectors
 from .._basis.plan import BUDGET, Plan, plan_basis
 from .._iteration.history import Iteration
 from .._iteration.settings import Settings, default_rtol
@@ -157,14 +159,31 @@ def default_max_iter(shape: tuple[int, int]) -> int:
     return 2000 + 40 * min(shape)
 
 
+class Posed(Protocol):
+    """What the defaults depend on, for one problem or for a batch."""
+
+    backend: Backend
+    vectors: Vectors
+    shape: tuple[int, int]
+    cost: int
+    matrix_free: bool
+    over_reals: bool
+    stretch: float
+
+
 def configure(
-    given: dict[str, Any], shape: tuple[int, int], cost: int, precision: Precision, items: int = 1
+    given: dict[str, Any], problem: Posed, private: dict[str, Any], budget: int = BUDGET
 ) -> tuple[Settings, Plan]:
-    """Fill in the defaults for one of `items` problems that share the memory budget."""
+    """Fill in the defaults. `private` overrides `Settings` that no option reaches."""
+    shape, cost, precision = problem.shape, problem.cost, problem.vectors.precision
     max_iter = given.get("max_iter", default_max_iter(shape) + given.get("min_iter", 0))
     rest = {name: given[name] for name in _PASSED_ON if name in given}
     settings = Settings(given.get("rtol", default_rtol(precision)), max_iter, **rest)
     settings.care, settings.rows = Care.FULL, shape[0]
     settings.adapt = "rtol" not in given and not given.get("atol")
-    memory = given.get("max_vectors"), given.get("reorthogonalize"), BUDGET // items
-    return settings, plan_basis(shape, cost, precision.itemsize, max_iter, *memory)
+    settings.test_adjoint, settings.stretch = problem.matrix_free, problem.stretch
+    memory = given.get("max_vectors"), given.get("reorthogonalize"), budget
+    plan = plan_basis(shape, cost, precision.itemsize, max_iter, *memory)
+    plan = plan._replace(ahead=True) if problem.backend.remote else plan
+    settings = replace(settings, **private) if private else settings
+    return settings, plan.over_reals() if problem.over_reals else plan

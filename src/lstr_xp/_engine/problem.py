@@ -14,7 +14,7 @@ from .._operators.products import Products
 from .._operators.system import System
 from .._result import Result, make_result
 from .._status import Status
-from .._typing import Array
+from .._typing import Array, Lanes
 from .region import Region, has_complex_center
 
 
@@ -55,14 +55,12 @@ class Problem:
 
     def result(self, outcome: Outcome) -> Result:
         """The outcome in the caller's variable, shape and library."""
-        x = outcome.x
-        if self._region:
-            x = self._region.restore(x, outcome.radius)
-            self._region.restore_errors(outcome, x)
-        if self._spoilt or (is_stuck(outcome) and spoils_matrix(self.backend, self._given_matrix)):
+        spoilt = bool(self._region and self._region.restore(outcome)) or self._spoilt
+        if spoilt or (is_stuck(outcome) and spoils_matrix(self.backend, self._given_matrix)):
             outcome.status, outcome.error_bound = Status.NOT_FINITE, inf
         outcome.products, self.extra_products = outcome.products + self.extra_products, 0
-        return make_result(self.backend.deliver(self.backend.reshape(x, self.x_shape)), outcome)
+        x = self.backend.reshape(outcome.x, self.x_shape)
+        return make_result(self.backend.deliver(x), outcome)
 
     def own_vectors(self) -> tuple[Array, dict[str, Array]]:
         """A kept problem's b and region, as arguments that pose it again. They never change."""
@@ -118,9 +116,9 @@ class Problem:
         return b
 
 
-def is_stuck(outcome: Outcome) -> bool:
+def is_stuck(outcome: Outcome) -> Lanes:
     """Whether Aᴴb was found to be zero, though b is not."""
-    return bool(outcome.residual_norm) and not (outcome.x_norm or outcome.multiplier)
+    return (outcome.residual_norm != 0) & (outcome.x_norm == 0) & (outcome.multiplier == 0)
 
 
 def _peak(backend: Backend, b: Array) -> float:

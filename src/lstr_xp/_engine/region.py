@@ -1,6 +1,6 @@
 """The change of variable z = scale ⊙ (x − center), which makes the trust region a ball."""
 
-from math import inf, prod, sqrt
+from math import inf, prod
 from typing import Any
 
 import array_api_compat as compat
@@ -8,11 +8,12 @@ import numpy as np
 
 from .._backends.backend import Backend, is_complex
 from .._backends.numpy.host import as_numpy
+from .._backends.stacked import Stacked
 from .._backends.subnormals import at_risk
 from .._backends.vectors import Vectors
 from .._iteration.settings import Outcome
-from .._status import Status
-from .._typing import Array
+from .._subproblem.lanes import everyone, greater, over, where
+from .._typing import Array, Lanes
 
 
 class Region:
@@ -24,71 +25,73 @@ class Region:
         backend: Backend,
         vectors: Vectors,
         shape: tuple[int, ...],
-        lead: tuple[int, ...] = (),
+        stacked: Stacked | None = None,
     ) -> None:
-        """`shape` is that of x, and starts with the batch axes `lead`."""
+        """`shape` is that of x. With the kernels of a batch, its first axis counts the items."""
+        self._kernels, lead = stacked or vectors, shape[:1] if stacked else ()
         self._backend, self._vectors, self._shape = backend, vectors, shape
         self._flat = (*lead, prod(shape[len(lead) :]))
         self.scale = self._vector("scale", given.get("scale"), vectors.precision.real_name)
         self.center = self._vector("center", given.get("center"), vectors.precision.name)
+        self._least: Lanes = 1.0  # of each item's scale
         self.weights, self.stretch = None, 1.0  # the most by which a relative error can grow
         if self.scale is not None:
             least, most = vectors.read([backend.xp.min(self.scale), backend.xp.max(self.scale)])
             if not least >= vectors.tiny:
                 raise ValueError(f"scale must be positive, but has the entry {least}")
             self.weights, self.stretch = 1 / self.scale, most / least
+            self._least = stacked.read(stacked.extremes(self.scale))[0] if stacked else least
 
-    def restore(self, z: Array, radius: float, item: int | None = None) -> Array:
+    def restore(self, outcome: Outcome) -> Lanes:
+        """Put the outcome's x, and its errors, in the caller's variable. They may be a batch's.
+
+        Returns whether x is out of the dtype's range, although z is not.
+        """
+        if self.scale is None and self.center is None:
+            return False
+        z, z_norm, eps = outcome.x, outcome.x_norm, self._vectors.eps
+        x = outcome.x = self._feasible(z, outcome.radius)
+        # In units of the least scale, ‖δx‖ ≤ ‖δz‖.
+        weights = 1.0 if self.weights is None else self._kernels.scaled(self.weights, self._least)
+        shifted = [] if self.center is None else [self.center / weights]
+        size, step, *shift = self._norms([x, z * weights, *shifted])
+        size, error = size * self._least, where(z_norm > 0, outcome.error_bound * z_norm, 0.0)
+        if shift:  # the rounding of b − A center
+            error += where(shift[0] > 0, 4 * eps * outcome.condition * shift[0] * self._least, 0.0)
+        bound = where(outcome.error_bound < inf, over(error, size) + 2 * eps, inf)
+        exact = (z_norm == 0) & (self.center is None)
+        outcome.error_bound = where(size > 0, bound, where(exact, outcome.error_bound, inf))
+        growth = z_norm / where((larger := greater(size, step)) > 0, larger, inf)
+        outcome.unseen, outcome.rounding = outcome.unseen * growth, outcome.rounding * growth
+        norm = larger / self._least
+        return (z_norm > 0) & (
+            (norm < self._vectors.tiny) | at_risk(self._vectors, norm, x.shape[-1])
+        )
+
+    def _feasible(self, z: Array, radius: Lanes) -> Array:
         """x from z. The rounding of the sum must not carry x out of the region."""
-        scale, center = self._parts(item)
+        scale, center, kernels, xp = self.scale, self.center, self._kernels, self._backend.xp
         step = z if scale is None else z / scale
         if center is None:
             return step
-        x, vectors, xp = center + step, self._vectors, self._backend.xp
-        if radius == inf:
+        x = center + step
+        if everyone(radius == inf):
             return x
-        back = (x - center if scale is None else (x - center) * scale) * (1 / radius)
-        if vectors.read([vectors.exact_square(back)])[0] <= 1 + 8 * vectors.eps:
+        back = kernels.scaled(x - center if scale is None else (x - center) * scale, 1 / radius)
+        (square,) = kernels.read([kernels.exact_square(back)])
+        if everyone(inside := square <= 1 + 8 * kernels.eps):
             return x
         # Each entry gives up one rounding of its own, so a large centre costs the others nothing.
-        lost, size = vectors.eps * xp.abs(x), xp.abs(step)
-        return center + step * xp.where(lost < size, 1 - lost / size, xp.zeros_like(size))
+        lost, size = kernels.eps * xp.abs(x), xp.abs(step)
+        kept = xp.where(lost < size, 1 - lost / size, xp.zeros_like(size))
+        return kernels.choose(inside, x, center + step * kept)
 
-    def restore_errors(self, outcome: Outcome, x: Array, item: int | None = None) -> None:
-        """Make the outcome's errors relative to x, where they were relative to z."""
-        if self.scale is None and self.center is None:
-            return
-        vectors, xp = self._vectors, self._backend.xp
-        scale, center = self._parts(item)
-        weights = xp.ones_like(xp.abs(x)) if scale is None else xp.min(scale) / scale
-        # In units of the least scale, ‖δx‖ ≤ ‖δz‖.
-        unit = 1.0 if scale is None else vectors.read([xp.min(scale)])[0]
-        size, step = self._norm(x) * unit, self._norm(outcome.x * weights)
-        if size:
-            shift = 0.0 if center is None else self._norm(center / weights) * unit
-            rounded = 4 * vectors.eps * outcome.condition * shift if shift else 0.0  # in b − Ac
-            error = (outcome.x_norm and outcome.error_bound * outcome.x_norm) + rounded
-            known = outcome.error_bound < inf
-            outcome.error_bound = error / size + 2 * vectors.eps if known else inf
-        elif outcome.x_norm or center is not None:
-            outcome.error_bound = inf
-        norm, n = max(size, step) / unit, x.shape[0]
-        if outcome.x_norm and (norm < vectors.tiny or at_risk(vectors, norm, n)):
-            outcome.status, outcome.error_bound = Status.NOT_FINITE, inf  # z is in range, x is not
-        growth = outcome.x_norm / (max(size, step) or inf)
-        outcome.unseen, outcome.rounding = outcome.unseen * growth, outcome.rounding * growth
-
-    def _norm(self, vector: Array) -> float:
-        vectors = self._vectors
-        unit = vectors.unit_for(vectors.read([vectors.peak(vector)])[0])
-        return sqrt(vectors.read([vectors.exact_square(vector * unit)])[0]) / unit
-
-    def _parts(self, item: int | None) -> tuple[Array | None, Array | None]:
-        scale, center = (
-            part if part is None or item is None else part[item, :]
-            for part in (self.scale, self.center)
-        )
-        return scale, center
+    def _norms(self, parts: list[Array]) -> list[Lanes]:
+        """With no over- or underflow, in two reads."""
+        kernels = self._kernels
+        units = [*map(kernels.unit_for, kernels.read([*map(kernels.peak, parts)]))]
+        squares = kernels.read([*map(kernels.exact_square, map(kernels.scaled, parts, units))])
+        return [square**0.5 / unit for square, unit in zip(squares, units, strict=True)]
 
     def options(self) -> dict[str, Array]:
         """The `scale` and `center` that were given, as arrays like x."""

@@ -1,9 +1,9 @@
 """A problem and its iteration: what `solve`, `Solver`, a gradient and a fit all run."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
+from .._iteration.krylov import Krylov
 from .._iteration.lstr import Lstr
 from .._iteration.settings import Outcome
 from .._result import Result
@@ -23,12 +23,8 @@ class Session:
         given = checked(options)
         problem = self._problem = Problem(A, b, given, keep)
         vectors = problem.vectors
-        self._settings, plan = configure(given, problem.shape, problem.cost, vectors.precision)
-        self._settings.test_adjoint, self._settings.stretch = problem.matrix_free, problem.stretch
-        if private:
-            self._settings = replace(self._settings, **private)
-        plan = plan.over_reals() if problem.over_reals else plan
-        self._lstr = Lstr(vectors, problem.shape[1], problem.unit, plan)
+        self._settings, plan = configure(given, problem, private)
+        self._lstr = Lstr(Krylov(vectors, problem.shape[1], problem.unit, plan))
         self._origin = Origin(vectors, problem.shape[1], problem.unit)
         self._progress = given.get("progress", False)
         self._given = {name: given[name] for name in given.keys() - {"scale", "center"}}

@@ -4,8 +4,13 @@ from math import hypot, inf, sqrt
 
 from .._status import Status
 from .._subproblem.bidiagonal import Projection
-from .._subproblem.errors import is_blown_up, least_singular_value, noise_error, seen_rounding_error
-from .._subproblem.goals import Multiplier, Noise
+from .._subproblem.errors import (
+    error_bound,
+    is_blown_up,
+    least_singular_value,
+    noise_error,
+    seen_rounding_error,
+)
 from .._typing import HostArray
 from .answer import Answer
 
@@ -51,10 +56,19 @@ def assess(answer: Answer, unmeasured: float) -> None:
         return
     gradient = answer.gradient + unmeasured + 4 * answer.rounding()
     ample = gradient <= 1e-6 * answer.multiplier * answer.norm  # then σ is not worth its cost
-    least = 0.0 if ample else least_singular_value(p.matrix, search.rules.space.rank, eps)
+    least, rank = 0.0, search.rules.space.rank
+    if rank and not ample:
+        least = least_singular_value(Projection(p.matrix, 0.0, rank), eps)
     if shift := least * least + answer.multiplier:
-        bound = _error_bound(answer, gradient / shift / answer.norm)
-        outcome.error_bound = bound if bound < inf else inf  # NaN too
+        miss = abs(answer.residual - search.noise) + 4 * answer.rounding() / p.matrix.norm
+        outcome.error_bound = error_bound(
+            search.goal,
+            p,
+            answer.multiplier,
+            answer.on_boundary,
+            gradient / shift / answer.norm,
+            miss,
+        )
         outcome.condition = sqrt(1 + p.matrix.norm**2 / shift)
     if search.assurance and outcome.status is Status.CONVERGED:
         outcome.unseen = search.assurance.unseen(p, least)
@@ -63,24 +77,5 @@ def assess(answer: Answer, unmeasured: float) -> None:
             outcome.rounding = max(outcome.rounding, noise_error(p, eps, search.noise))
     else:
         outcome.rounding = 0.0
-    if search.crossing and search.noise < inf:
+    if search.tracker.crossing and search.noise < inf:
         answer.blown_up = outcome.alarming = is_blown_up(p, search.noise)
-
-
-def _error_bound(answer: Answer, damped: float) -> float:
-    """From `damped` = ‖g‖/((σ² + λ)‖x‖), which bounds the error for a given λ.
-
-    For a constraint, d = x − x* has Re dᴴg ≥ ‖Ad‖² + (λ + λ*)‖d‖²/2, which costs a factor of 2.
-    """
-    search = answer.search
-    if isinstance(search.goal, Multiplier):
-        return damped
-    if not isinstance(search.goal, Noise):
-        return 2 * damped if answer.on_boundary or not answer.multiplier else inf
-    if not (answer.on_boundary and answer.multiplier):
-        return inf
-    # x answers to its own ‖r‖. And d‖r‖²/dλ = 2λ xᴴ(AᴴA + λI)⁻¹x, while ‖dx‖/‖x‖ ≤ dλ/λ.
-    p, lam = search.projection, answer.multiplier
-    miss = abs(answer.residual - search.noise) + 4 * answer.rounding() / p.matrix.norm
-    moved = search.noise * miss / lam / lam / (p.curvature(p.solution()) * p.square)
-    return 2 * damped + 2 * moved if moved < 0.1 else inf

@@ -3,15 +3,17 @@
 The recurrences assume an orthonormal basis. Rounding spoils that, so ‖x‖ is measured and corrected.
 """
 
-from math import copysign, hypot, inf, nan, sqrt
+from math import hypot, inf, nan, sqrt
 
 from .._backends.vectors import Vectors
 from .._operators.requests import Steps, read
 from .._status import Status
 from .._subproblem.compression import Loss
+from .._subproblem.errors import gradient_rounding
 from .._subproblem.goals import Units
+from .._subproblem.lanes import greater, over, where
 from .._subproblem.search import Search
-from .._typing import Array
+from .._typing import Array, Lanes
 from .settings import Outcome
 
 LONGEST_CORRECTION = 0.1  # relative to ‖x‖; beyond it the line no longer follows x(λ)
@@ -39,9 +41,9 @@ class Answer:
         self.distortion = 1.0  # ‖Vy‖/‖y‖
 
     def rounding(self) -> float:
-        """eps ‖A‖(‖A‖‖x‖ + ‖b‖), the error of a computed gradient."""
+        """The error of a computed gradient."""
         size = self.search.projection.matrix.norm
-        return self.search.rules.eps * size * (size * self.norm + 1)
+        return float(gradient_rounding(size, self.norm, self.search.rules.eps))
 
     def harmless(self) -> Loss:
         """An error in x that does not matter."""
@@ -93,11 +95,8 @@ class Answer:
             vectors, vectors.exact_square(x), vectors.dot(x, z), vectors.square(z)
         )
         self.distortion, miss = sqrt(xx), target * target - xx
-        discriminant = xz * xz + zz * miss
-        if (miss > 0 and not self.on_boundary) or not discriminant > 0:
-            return x
-        t = miss / (xz + copysign(sqrt(discriminant), xz))
-        if abs(miss) <= 4 * vectors.eps or abs(t) > LONGEST_CORRECTION:
+        t = step_to_norm(miss, xz, zz, vectors.eps)
+        if not t or (miss > 0 and not self.on_boundary):
             return x
         if point.stationary:
             rate = self.norm / hypot(*point.direction.tolist())  # dλ/dt
@@ -108,3 +107,12 @@ class Answer:
             last = float(point.y[-1] + shift * point.direction[-1])
             self.gradient = coupling * abs(last) + abs(shift * t) * self.norm
         return vectors.add(x, t, z) if t else x
+
+
+def step_to_norm(miss: Lanes, xz: Lanes, zz: Lanes, eps: float) -> Lanes:
+    """The t nearest to zero that adds `miss` to ‖x + tz‖²; or 0 if it is needless, or too long."""
+    discriminant = xz * xz + zz * miss
+    t = over(miss, xz + where(xz < 0, -1.0, 1.0) * greater(discriminant, 0.0) ** 0.5)
+    return where(
+        (discriminant > 0) & (abs(miss) > 4 * eps) & (abs(t) <= LONGEST_CORRECTION), t, 0.0
+    )

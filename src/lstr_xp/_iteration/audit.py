@@ -8,9 +8,9 @@ from .._basis.basis import Basis
 from .._operators.golub_kahan import rescued
 from .._operators.requests import Steps, Sweep, read
 from .._status import SUCCESSES, Status
+from .._subproblem.early import decrease
 from .._subproblem.errors import DOUBT
 from .._subproblem.goals import Noise, Radius
-from .._subproblem.search import decrease
 from .accuracy import assess, estimate, newton_step
 from .answer import NOISE_EXCESS, Answer
 
@@ -84,7 +84,7 @@ class Auditor:
         g, norm, unit = yield from rescued(vectors, g, gg)
         answer.outcome.products += 2
         answer.residual, answer.gradient = sqrt(rr) / self._b_norm, norm / a / unit / self._b_norm
-        if whole:
+        if whole and answer.residual > vectors.eps / 10:  # a smaller r has been rounded away
             parts = yield from whole.coordinates(g)
             newton_step(answer, parts / a / unit / self._b_norm)
         rules = answer.search.rules
@@ -118,11 +118,11 @@ class Auditor:
         outcome.residual_norm = answer.residual * units.b
         outcome.gradient_norm = answer.gradient * units.a * units.b
         outcome.radius = goal.given if isinstance(goal := answer.search.goal, Radius) else inf
-        outcome.newton_steps = answer.search.newton_steps
+        outcome.newton_steps = answer.search.tracker.newton_steps
 
 
 def _allowance(answer: Answer) -> float:
-    return answer.search.rules.tolerance + answer.rounding()
+    return float(answer.search.rules.tolerance) + answer.rounding()
 
 
 def _residual_rounding(answer: Answer) -> float:
@@ -131,7 +131,7 @@ def _residual_rounding(answer: Answer) -> float:
 
 def _decreases(answer: Answer) -> bool:
     """Whether the measured residual gives the requested fraction of the best decrease."""
-    wanted = answer.search.rules.fraction * decrease(answer.search.best_gain)
+    wanted = answer.search.rules.fraction * decrease(answer.search.stopping.best_gain)
     return 1 - answer.residual >= wanted - _residual_rounding(answer)
 
 

@@ -13,8 +13,8 @@ from .._basis.basis import Basis, unit_rows
 from .._operators.probes import Prober
 from .._operators.requests import Steps, read
 from .._subproblem.assurance import Assurance
-from .._subproblem.search import Point
 from .._subproblem.space import GRADED, Space
+from .._subproblem.tracker import Point
 from .._typing import Array
 
 

@@ -1,9 +1,12 @@
 """The scalars of each iteration. They are put in the caller's units only when someone looks."""
 
+from math import inf
 from typing import NamedTuple
 
-from .._subproblem.goals import Units
-from .._subproblem.search import Trace, estimated_norms
+from .._subproblem.bidiagonal import Bidiagonal
+from .._subproblem.goals import Goal, Radius, Units
+from .._subproblem.rules import Rules
+from .._subproblem.tracker import Trace, Tracker, estimated_norms
 
 
 class Iteration(NamedTuple):
@@ -36,3 +39,27 @@ class History:
         (b, a), k = self._units, index % len(self) + 1
         norms = y * self._units.x, r * b, gradient * a * b
         return Iteration(k, *norms, multiplier * a * a, crossing > 0, self._item)
+
+
+class Replay(History):
+    """The history of a plain item of a batch, which is made from B when it is asked for."""
+
+    def __init__(
+        self, columns: list[list[float]], goal: Goal, tolerance: float, units: Units, item: int
+    ) -> None:
+        goal = goal.scaled(units)
+        super().__init__([], goal.radius if isinstance(goal, Radius) else inf, units, item)
+        self._columns, self._goal, self._tolerance = columns, goal, tolerance
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __getitem__(self, index: int) -> Iteration:
+        if not self._trace:
+            matrix = Bidiagonal(1.0)
+            tracker = Tracker(matrix, self._goal, Rules(0.0, self._tolerance, 0, len(self)))
+            for beta, alpha in self._columns:
+                matrix.append(beta, alpha)
+                tracker.advance()
+            self._trace = tracker.trace
+        return super().__getitem__(index)

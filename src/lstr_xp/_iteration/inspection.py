@@ -2,11 +2,9 @@
 
 from math import hypot, inf, isfinite
 
-from .._backends.maps import Product
-from .._operators.golub_kahan import GolubKahan
+from .._operators.golub_kahan import GolubKahan, Holder
 from .._operators.probes import Prober, Quality
 from .._operators.requests import Steps
-from .._typing import Array
 from .settings import Outcome, Settings
 
 NEAR_MATCH = 5e-3  # the largest mismatch of a pair that is solved without being asked to
@@ -32,12 +30,11 @@ class Inspection:
         self.quality: Quality | None = None
 
     def first_step(
-        self, process: GolubKahan, out: Array | None, against: Product | None, outcome: Outcome
+        self, process: GolubKahan, rows: Holder | None, orthogonal: bool, outcome: Outcome
     ) -> Steps[tuple[float, float]]:
         """`process.step`, which also tests the caller's adjoint: u₁ᴴAv₁ must be α₁."""
         claimed = process.alpha
-        beta, alpha, found = yield from process.checked_step(out, against)
-        outcome.products += 2
+        beta, alpha, found = yield from process.checked_step(rows, orthogonal)
         self.first, size = abs(found - claimed) / hypot(claimed, beta), hypot(claimed, beta, alpha)
         factor = claimed / found if found else inf
         self._factors = factor, self.quality.factor if self.quality else 1.0

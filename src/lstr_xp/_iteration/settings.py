@@ -6,13 +6,20 @@ from math import inf
 
 from .._backends.vectors import Precision
 from .._status import Status
+from .._subproblem.goals import Units
+from .._subproblem.lanes import greater, over, where
 from .._subproblem.rules import Care
-from .._typing import Array
+from .._typing import Array, Lanes
 from .history import History, Iteration
 
 
 def default_rtol(precision: Precision) -> float:
     return 1e-6 if precision.real_name == "float32" else float(precision.eps**0.5)
+
+
+def is_strict(tolerance: Lanes, precision: Precision) -> Lanes:
+    """Whether it is the default or tighter. The manual rounds the default up to two digits."""
+    return tolerance <= 1.01 * default_rtol(precision)
 
 
 @dataclass(slots=True)
@@ -40,10 +47,17 @@ class Settings:
     shorten: bool = False  # `fraction_opt` cuts back a converged answer, rather than stop early
     eager: bool = False  # solve the secular equation at every iteration
 
+    def tolerance(self, units: Units) -> Lanes:
+        """On the gradient, relative to ‖Aᴴb‖."""
+        return where(units.b > 0, greater(self.rtol, over(self.atol / units.a, units.b)), self.rtol)
+
 
 @dataclass(slots=True)
 class Outcome:
-    """The answer for one goal, in the caller's units, with x as a flat vector."""
+    """The answer for one goal, in the caller's units, with x as a flat vector.
+
+    That of a whole batch has a row of x, and an entry of each number, for each item.
+    """
 
     x: Array = None
     status: Status = Status.CONVERGED

@@ -2,86 +2,230 @@
 
     β₁u₁ = b,   α₁v₁ = Aᴴu₁,   βₖ₊₁uₖ₊₁ = Avₖ − αₖuₖ,   αₖ₊₁vₖ₊₁ = Aᴴuₖ₊₁ − βₖ₊₁vₖ
 
-The arrays hold μu and νv, with the norms μ and ν on the host. So no pass over a vector is spent on
-scaling, both products can share one read of A, and nothing is divided by a β that may be zero.
-When μ or ν drifts far from 1, a power of two brings it back, which rounds nothing.
+The arrays hold μu and νv, so no pass over a vector is spent on scaling, and both products can share
+one read of A. With K = μν/α, a step is
+
+    u ← g (Av − (‖v‖²/K) u),   K ← g‖v‖²,   β = ‖u‖‖v‖/|K|,
+    v ← h (Aᴴu − (‖u‖²/K) v),   K ← h‖u‖²,   α = ‖u‖‖v‖/|K|,
+
+for any gains g and h. A *careful* step takes powers of two that keep both norms near 1, and divides
+by no β, which may be zero; but the host must know ‖v‖. A *blind* step takes the gains that leave
+the old vector as it is. Then |K| stays fixed and the host need know nothing, so a device can make a
+burst of them. Each changes the sign of u and v.
 """
 
+from collections.abc import Callable
 from copy import copy
-from math import inf, sqrt
+from math import inf, nan, sqrt
+from typing import Protocol, TypeAlias
 
-from .._backends.maps import Product
-from .._backends.vectors import Vectors
-from .._typing import Array
+from .._backends.vectors import Finish, Vectors
+from .._subproblem.lanes import greater, lesser, over
+from .._typing import Array, Lanes, Scalar
 from .requests import Read, Start, Steps, Sweep, read
 
+Column: TypeAlias = tuple[float, float]  # (β, α)
+Half: TypeAlias = tuple[float, float | None]  # the c and the gain of `Vectors.update`
+ONE_PASS = 0.05  # the share of v that one pass of Gram-Schmidt may remove
 
-class GolubKahan:
-    """The latest u and v, and the step to the next pair."""
+
+class Holder(Protocol):
+    """Where the vectors v go."""
+
+    norms: list[float]
+
+    def slot(self) -> Array | None: ...
+    def push(self, v: Array, square: Scalar | None) -> None: ...
+    def orthogonalize(self, v: Array) -> tuple[Array, Scalar]: ...
+    def orthogonalize_twice(self, v: Array) -> tuple[Array, Scalar]: ...
+    def retract(self) -> None: ...
+
+
+class Pair:
+    """The latest u and v, of one problem or of a batch."""
 
     def __init__(self, vectors: Vectors) -> None:
         self.vectors = vectors
         self.u: Array = None
         self.v: Array = None
-        self.mu = self.nu = self.alpha = 0.0
-        self.spread = 1.0  # the least entry of v₁ over the largest, zeros aside
-        self._size = 0.0  # the largest α or β so far, which predicts the next ones
-        self._loss = 0.0  # of orthogonality in u, estimated, while v is kept orthogonal
-        self._twice, self._bearable = False, 0.05  # see `_orthogonalize_again`
+        self.square: Scalar = None  # ‖v‖², where v is
 
-    def start(self, out: Array | None, screen: bool = False) -> Steps[None]:
-        """Form u₁, and v₁ in `out`. Then μ is ‖b‖ in its unit. To `screen` is to find `spread`."""
+    def recur(
+        self, for_u: Half, for_v: Half, out: Array | None, then: Finish | None
+    ) -> Steps[Scalar]:
+        """The two recurrences. Returns ‖u‖²."""
+        times = self.square if for_u[1] is None else None
+        self.u, w, uu = yield Sweep(self.v, self.u, *for_u, times)
+        self.v, self.square = self.vectors.update(w, for_v[0], self.v, for_v[1], out, uu, then)
+        return uu
+
+
+class Wear:
+    """An estimate of the loss of orthogonality in u, while v is kept orthogonal.
+
+    Gram-Schmidt then removes about loss · ‖A‖/α of v, and one pass may leave too much behind.
+    """
+
+    def __init__(self, alpha: Lanes, eps: float) -> None:
+        self._eps, self.alpha, self.loss = eps, alpha, 0.0 * alpha
+        self.size = alpha  # the largest α or β so far
+        self.twice = False
+
+    def take(self, beta: Lanes, alpha: Lanes, orthogonal: bool) -> Lanes:
+        """Take in a step. Returns whether its v is orthogonal enough, if it is meant to be."""
+        previous, self.alpha = self.alpha, alpha
+        size = self.size = greater(self.size, greater(alpha, beta))
+        if not orthogonal:
+            return True
+        self.loss = lesser(1.0, over(previous * self.loss + self._eps * size, beta))
+        return self.loss * size <= (self._eps**-0.5 if self.twice else ONE_PASS) * alpha
+
+    def is_near(self) -> Lanes:
+        """Whether one pass may not last through a burst."""
+        return self.loss * self.size > ONE_PASS * self._eps ** (1 / 3) * self.alpha
+
+
+def in_range(vectors: Vectors, square: Lanes) -> Lanes:
+    return (square > vectors.least_square) & (square < vectors.most_square)
+
+
+class GolubKahan(Pair):
+    """The process of one problem, with its norms on the host."""
+
+    def __init__(self, vectors: Vectors) -> None:
+        super().__init__(vectors)
+        self.mu = self.nu = self.alpha = 0.0
+        self.sign = 1.0  # of both u and v
+        self.spread = 1.0  # the least entry of v₁ over the largest, zeros aside
+        self.wear: Wear
+        self.link: float | None = None  # K, while the steps are blind
+        self.k = self.made = 0  # steps that stand, and all steps
+        self.blind: dict[int, bool] = {}  # by k; true for those with two passes of Gram-Schmidt
+
+    def start(self, rows: Holder | None, screen: bool = False) -> Steps[None]:
+        """Form u₁, and v₁ in `rows`. Then μ is ‖b‖ in its unit. To `screen` is to find `spread`."""
         vectors = self.vectors
         self.u, w, uu = yield Start()
-        v = vectors.copy(w, out)
+        self.v = vectors.copy(w, rows.slot() if rows else None)
         del w
-        extremes = vectors.extremes(v) if screen else ()
-        uu, vv, *extremes = yield from read(vectors, uu, vectors.square(v), *extremes)
+        self.square, extremes = vectors.square(self.v), vectors.extremes(self.v) if screen else ()
+        uu, vv, *extremes = yield from read(vectors, uu, self.square, *extremes)
         if extremes and extremes[1]:
             self.spread = extremes[0] / extremes[1]
-        self.v, self.nu, unit = yield from rescued(vectors, v, vv)
+        unit = yield from self._take_norm(vv)
         self.mu = sqrt(uu)
-        self._size = self.alpha = self.nu / unit / self.mu if self.mu else 0.0
+        self.alpha = self.nu / unit / self.mu if self.mu else 0.0
+        self.wear = Wear(self.alpha, vectors.eps)
+        if rows:
+            rows.push(self.v, self.square)
+            rows.norms.append(self.nu)
 
-    def step(self, out: Array | None, orthogonalize: Product | None) -> Steps[tuple[float, float]]:
-        """Form the next u, and the next v in `out`; return (β, α)."""
-        vectors, nu, drift = self.vectors, self.nu, self.vectors.drift
-        size, low = self._size * nu, 1.0 / drift
-        gain_u = 1.0 if size < drift and size > low else vectors.unit_for(size)
-        size *= gain_u * self._size
-        gain_v = 1.0 if size < drift and size > low else vectors.unit_for(size)
-        then = _twice(orthogonalize) if orthogonalize and self._twice else orthogonalize
-
-        self.u, w, uu = yield Sweep(self.v, self.u, self.alpha * (nu / self.mu), gain_u)
-        # βμ/ν is μ²/(gain ν²), and μ² may stay on the device until both norms are read.
-        v, vv = vectors.update(w, 1.0 / (gain_u * nu) / nu, self.v, gain_v, out, uu, then)
-        del w
+    def step(self, rows: Holder | None, orthogonal: bool) -> Steps[Column]:
+        """A careful step. v is held in `rows`, and may be made `orthogonal` to them."""
+        vectors, nu, wear, drift = self.vectors, self.nu, self.wear, self.vectors.drift
+        size = wear.size * nu
+        g = 1.0 if size * drift > 1.0 and size < drift else vectors.unit_for(size)
+        size *= g * wear.size
+        h = 1.0 if size * drift > 1.0 and size < drift else vectors.unit_for(size)
+        out, then = (rows.slot(), self._finish(rows, orthogonal)) if rows else (self.v, None)
+        for_u, for_v = (self.alpha * (nu / self.mu), g), (1.0 / (g * nu) / nu, h)
+        uu = yield from self.recur(for_u, for_v, out, then)
+        vv = self.square
         if not vectors.on_host:
             uu, vv = yield Read((uu, vv))
-
-        if vv > vectors.least_square and vv < vectors.most_square:
-            self.v, self.nu = v, sqrt(vv)
+        if vectors.least_square < vv < vectors.most_square:
+            self.nu = sqrt(vv)
         else:
-            self.v, self.nu, unit = yield from rescued(vectors, v, vv)
-            gain_v *= unit
+            h *= yield from self._take_norm(vv)
         mu = self.mu = sqrt(uu)
-        previous, beta = self.alpha, mu / (gain_u * nu)
-        alpha = self.alpha = self.nu / mu / gain_v if mu else 0.0 * self.nu
-        if alpha > self._size or beta > self._size:
-            self._size = max(alpha, beta)
-        if orthogonalize and alpha and beta:
-            loss = (previous * self._loss + vectors.eps * self._size) / beta
-            self._loss = loss = loss if loss < 1.0 else 1.0
-            if loss * self._size > self._bearable * alpha:
-                alpha = yield from self._orthogonalize_again(orthogonalize)
+        beta, self.link = mu / (g * nu), None
+        alpha = self.alpha = self.nu / mu / h if mu else 0.0 * self.nu
+        self.k += 1
+        self.made += 1
+        if not wear.take(beta, alpha, orthogonal) and rows and 0 < alpha < inf:
+            alpha = yield from self._orthogonalize_again(rows)
+        if rows:
+            rows.push(self.v, self.square if orthogonal else None)
+            rows.norms.append(self.sign * self.nu)
         return beta, alpha
 
+    def burst(
+        self,
+        count: int,
+        rows: Holder | None,
+        orthogonal: bool,
+        in_time: Callable[[], bool] | None = None,
+    ) -> Steps[list[Column]]:
+        """Up to `count` blind steps and one read. If one of them needs care, all are made again."""
+        before, squares, made = copy(self), list[Scalar](), list[Array]()
+        if count > 1:
+            before.u, before.wear = self.vectors.copy(self.u), copy(self.wear)
+            self.wear.twice |= orthogonal and self.wear.is_near()
+        link = self.link = self.link or self.mu * self.nu / self.alpha
+        then = self._finish(rows, orthogonal) if rows else None
+        while not made or (len(made) < count and (not in_time or in_time())):
+            out = rows.slot() if rows else self.v
+            uu = yield from self.recur((1 / link, None), (-1 / link, None), out, then)
+            squares += uu, self.square
+            made.append(self.v)
+            if rows:
+                rows.push(self.v, self.square if orthogonal else None)
+        self.made += len(made)
+        squares = yield Read(tuple(squares))
+        sound = len(columns := self.take(squares, rows, orthogonal))
+        if sound == len(made) or count == 1 or not rows:
+            return columns
+        uu, vv = squares[2 * sound : 2 * sound + 2]
+        if not (vv < inf or uu <= self.vectors.least_square):
+            (peak,) = yield Read((self.vectors.peak(made[sound]),))
+            if not peak < inf:  # it was a product, not a square, that left the range
+                return [*columns, (nan, nan)]
+        del rows.norms[len(rows.norms) - sound :]
+        rows.retract()
+        for k in range(before.k, self.k):
+            del self.blind[k]
+        vars(self).update(vars(before), made=self.made)
+        if in_time and not in_time():
+            return []
+        columns = (yield from self.burst(sound, rows, orthogonal)) if sound > 1 else []
+        return [*columns, (yield from self.step(rows, orthogonal))]
+
+    def take(self, squares: list[float], rows: Holder | None, orthogonal: bool) -> list[Column]:
+        """The columns of blind steps from their ‖u‖² and ‖v‖², up to the first that needs care."""
+        assert self.link
+        columns = []
+        for uu, vv in zip(squares[::2], squares[1::2], strict=True):
+            mu, nu = sqrt(uu), sqrt(vv)
+            beta, alpha = mu * self.nu / self.link, mu * nu / self.link
+            ranged = in_range(self.vectors, uu) and in_range(self.vectors, vv)
+            if not (ranged and self.wear.take(beta, alpha, orthogonal)):
+                break
+            self.mu, self.nu, self.alpha, self.sign = mu, nu, alpha, -self.sign
+            self.blind[self.k] = self.wear.twice
+            self.k += 1
+            columns.append((beta, alpha))
+            if rows:
+                rows.norms.append(self.sign * nu)
+        return columns
+
+    def repeat(self, first: "GolubKahan", rows: Holder | None) -> Steps[object]:
+        """The next step of a second pass, which must round as that of the `first` pass did."""
+        if self.k not in first.blind:
+            return (yield from self.step(rows, rows is not None))
+        self.wear.twice = first.blind[self.k]
+        return (yield from self.burst(1, rows, rows is not None))
+
+    def is_steady(self) -> bool:
+        """Whether the norms and ‖A‖ leave a burst room to drift."""
+        most = self.vectors.drift**2
+        return all(1 / most < norm < most for norm in (self.mu, self.nu, sqrt(self.wear.size)))
+
     def checked_step(
-        self, out: Array | None, orthogonalize: Product | None
+        self, rows: Holder | None, orthogonal: bool
     ) -> Steps[tuple[float, float, float]]:
         """A step that also returns uᴴAv, which is the last α if Aᴴ is the adjoint of A."""
         before, mu, previous = self.vectors.copy(self.u), self.mu, self.alpha
-        beta, alpha = yield from self.step(out, orthogonalize)
+        beta, alpha = yield from self.step(rows, orthogonal)
         (overlap,) = yield from read(self.vectors, self.vectors.dot(before, self.u))
         return beta, alpha, previous + (overlap / mu / self.mu * beta if self.mu else 0.0)
 
@@ -89,26 +233,34 @@ class GolubKahan:
         """An independent process at the same step."""
         twin = copy(self)
         twin.u, twin.v = self.vectors.copy(self.u), self.vectors.copy(self.v)
+        twin.wear, twin.blind = copy(self.wear), dict(self.blind)
         return twin
 
-    def _orthogonalize_again(self, orthogonalize: Product) -> Steps[float]:
-        """Near a breakdown or a zero residual, one pass leaves too much behind. Returns the new α.
+    def _finish(self, rows: Holder, orthogonal: bool) -> Finish | None:
+        if not orthogonal:
+            return None
+        return rows.orthogonalize_twice if self.wear.twice else rows.orthogonalize
 
-        The part of v that was removed is about loss · ‖A‖/α of the rest. If this pass removes most
-        of v again, α is rounding error (Kahan's "twice is enough"). Later steps make two passes
-        before their read, so they come here only when even that may be too little.
+    def _take_norm(self, square: float) -> Steps[float]:
+        """Set ν. Returns the power of two by which v had to be scaled."""
+        self.v, self.nu, unit = yield from rescued(self.vectors, self.v, square)
+        if unit != 1.0:
+            self.square = self.vectors.square(self.v)
+        return unit
+
+    def _orthogonalize_again(self, rows: Holder) -> Steps[float]:
+        """Near a breakdown or a zero residual. Returns the new α.
+
+        If this pass removes most of v again, α is rounding error (Kahan's "twice is enough"). Later
+        steps make two passes before their read, so they come here only if that may be too little.
         """
-        self._twice, self._bearable = True, self.vectors.eps**-0.5
-        self.v = orthogonalize(self.v)
-        (square,) = yield from read(self.vectors, self.vectors.square(self.v))
+        self.v, self.square = rows.orthogonalize(self.v)
+        (square,) = yield from read(self.vectors, self.square)
         if (left := sqrt(square) / self.nu) < 0.5:
             left = 0.0
         self.nu, self.alpha = left * self.nu, left * self.alpha
+        self.wear.alpha, self.wear.twice = self.alpha, True
         return self.alpha
-
-
-def _twice(orthogonalize: Product) -> Product:
-    return lambda v: orthogonalize(orthogonalize(v))
 
 
 def rescued(vectors: Vectors, v: Array, square: float) -> Steps[tuple[Array, float, float]]:

@@ -22,12 +22,16 @@ class Sweep:
 
     u may be overwritten; None stands for a fresh copy of b in its unit. The iteration reads Aᴴu
     before its next product and never writes to it.
+
+    In a burst on a device there is no gain, and c is to be multiplied by the scalar `times`: see
+    `Vectors.update`. A driver that cannot do that must not allow bursts.
     """
 
     v: Array
     u: Array | None
     c: float
-    gain: float
+    gain: float | None
+    times: Scalar | None = None
 
 
 class Read(NamedTuple):
@@ -36,8 +40,14 @@ class Read(NamedTuple):
     scalars: tuple[Scalar, ...]
 
 
+class Follow(NamedTuple):
+    """For an item of a batch: reply after the next burst, or at the end if `steps` is 0."""
+
+    steps: int  # that the item would like
+
+
 T = TypeVar("T")
-Request: TypeAlias = Start | Sweep | Read
+Request: TypeAlias = Start | Sweep | Read | Follow
 Steps: TypeAlias = Generator[Request, Any, T]
 
 

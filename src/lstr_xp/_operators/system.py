@@ -4,7 +4,7 @@ from typing import Any
 
 from .._backends.maps import LinearMap, Product, Swept
 from .._typing import Array
-from .requests import Start, Steps, Sweep, T
+from .requests import Read, Start, Steps, Sweep, T
 
 
 class System:
@@ -27,8 +27,7 @@ class System:
 
     def run(self, steps: Steps[T]) -> T:
         """Serve the requests until the iteration returns."""
-        send = steps.send
-        sweep = self._map.sweep if self._weights is None else self._weighted_sweep
+        send, linear_map, weighted = steps.send, self._map, self._weights is not None
         reply: Any = None
         while True:
             try:
@@ -38,19 +37,26 @@ class System:
                 return result
             reply = None  # the last product must not outlive its use
             if isinstance(request, Sweep):
+                v = self._weighted(request.v) if weighted else request.v
                 u = self._fresh_b() if request.u is None else request.u
-                reply = sweep(request.v, u, request.c, request.gain)
-                del u
+                if request.gain is None:
+                    reply = linear_map.blind_sweep(v, u, request.c, request.times)
+                else:
+                    reply = linear_map.sweep(v, u, request.c, request.gain)
+                if weighted:
+                    reply = reply[0], self._weighted(reply[1]), reply[2]
+                del u, v
             elif isinstance(request, Start):
-                reply = self._start()
-            else:
+                reply = self.start()
+            elif isinstance(request, Read):
                 reply = self._vectors.read(request.scalars)
             del request
 
     def _fresh_b(self) -> Array:
         return self._vectors.scaled(self._b, self._unit)
 
-    def _start(self) -> Swept:
+    def start(self) -> Swept:
+        """The reply to `Start`."""
         swept, self._first = self._first or self._started(self._fresh_b()), None
         return swept if self._weights is None else (swept[0], self._weighted(swept[1]), swept[2])
 
@@ -60,7 +66,3 @@ class System:
     def _weighted(self, vector: Array) -> Array:
         self._buffer = self._vectors.multiply(vector, self._weights, self._buffer)
         return self._buffer
-
-    def _weighted_sweep(self, v: Array, u: Array, c: float, gain: float) -> Swept:
-        u, w, square = self._map.sweep(self._weighted(v), u, c, gain)
-        return u, self._weighted(w), square

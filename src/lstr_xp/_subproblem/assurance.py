@@ -6,16 +6,25 @@ things do: λ > 0, which bounds the error by ‖g‖/λ, and the rounding floor.
 
 from math import inf, sqrt
 
+from .._typing import Lanes
 from .bidiagonal import Bidiagonal, Projection
-from .errors import DOUBT, rounding_error, unseen_error
-from .floor import Scout, floor, on_floor
+from .criteria import (
+    AIM,
+    firmness,
+    is_clear,
+    is_damped,
+    is_lost,
+    is_spent,
+    is_swamped,
+    is_thrifty,
+    is_uneven,
+    on_floor,
+)
+from .errors import DOUBT, unseen_error
+from .floor import Scout
 from .rules import Care, Rules
 from .space import GRADED_NULL, NULL
 
-AIM = DOUBT / 10  # for the error in x, which leaves room for rounding and for a gradient
-GROWTH, EXTRA = 4, 200  # the budget: so many times the iterations, or so many more
-DEPTH = 2.0**-8  # below the floor. That is a worst case, and LAPACK's errors are this much smaller
-COARSE = 1e-5  # an eps above this is that of rounded products, whose floor comes early
 COLLINEAR = 1e-5  # by how much an uncentred table's least σ may lie below its least column
 
 
@@ -30,7 +39,7 @@ class Assurance:
         self._confirmed = False  # and it is no larger than the rounding of its own columns
         self._unsure = False  # or it is larger, but not clearly so
         self._first = self._last = 0  # the first and the last k that met the gradient test
-        self._firmness = 0.0  # see `_is_bounded`
+        self._firmness = 0.0  # taken once
         self._damped = False  # λ alone keeps null vectors out of x
         self.finished = False  # the search below the floor was not cut short
         self._cleared = False  # nothing that matters can be left to find
@@ -47,7 +56,7 @@ class Assurance:
 
     def allows(self, p: Projection, met: bool, too_soon: bool) -> bool:
         """Whether to stop at p, which may have `met` the gradient test, or come `too_soon`."""
-        self._damped = bool(p.multiplier) and rounding_error(p, self._eps, 1 / p.multiplier) <= AIM
+        self._damped = bool(p.multiplier) and is_damped(p, self._eps)
         space, self.finished = self._space, False
         self.null = not self._damped and self.scout.advance(p.k)
         if met or self.below_floor:
@@ -60,7 +69,7 @@ class Assurance:
         if p.k == space.rank and not self.null:  # the Krylov space is all of A's row space
             self._last, self._cleared = p.k, True
             return True
-        spent = p.k >= max(GROWTH * self._first, self._first + EXTRA)
+        spent = bool(is_spent(p.k, self._first))
         bounded = met and (p.gradient <= self._wanted or on_floor(p, self._eps))
         bounded = bounded and self._is_bounded(p)
         if self.below_floor and (not bounded or self.scout.best < p.k or self._is_swamped(p)):
@@ -81,7 +90,7 @@ class Assurance:
         if space.probed or self._cleared or not self.below_floor:
             return False
         stalled = self.scout.best < self.scout.projection.k
-        return stalled or self.null or space.spread < 10 * sqrt(self._eps)
+        return stalled or self.null or is_uneven(self._eps, space)
 
     def revises(self, share: float) -> bool:
         """Whether the null vector was none, as its columns have only this `share` of ‖A‖.
@@ -97,7 +106,7 @@ class Assurance:
             space.null = NULL * share
         return genuine
 
-    def unseen(self, p: Projection, least: float) -> float:
+    def unseen(self, p: Projection, least: float) -> Lanes:
         """The error that may remain at p. `least` is a lower bound on A's singular values."""
         spread, least = self._space.spread, max(least, self._space.least)
         noise = self._space.growth * self._eps
@@ -114,51 +123,28 @@ class Assurance:
         return unseen_error(p, max(least, COLLINEAR * spread * p.matrix.norm))
 
     def _is_bounded(self, p: Projection) -> bool:
-        """Whether λ or a known σ leaves no room for an error in x, nor in dx/dλ.
-
-        λ dx/dλ has the error of x, but may be much the shorter. λ and gradients depend on it.
-        """
-        error = unseen_error(p, self._space.least)
+        """Whether λ or a known σ leaves no room for an error in x, nor in dx/dλ."""
+        error: float = unseen_error(p, self._space.least)
         if error > self._aim or not p.multiplier or on_floor(p, self._eps):
             return error <= self._aim
-        if not self._firmness:
-            self._firmness = min(1.0, 10 * p.multiplier * p.curvature(p.solution()))
+        self._firmness = self._firmness or firmness(p)
         return error <= self._aim * self._firmness
 
-    def _is_clear(self, p: Projection) -> bool:
-        """Whether what may lie further below the floor is beyond LAPACK too."""
-        s, eps, size, spread = self.scout.projection, self._eps, p.matrix.norm, self._space.spread
-        if self._is_swamped(p):
-            return False
-        depth = min(DEPTH, spread)  # rounding in Aᴴr is relative to each column
-        if s.gradient <= depth * floor(s, eps):
-            return True
-        if depth == DEPTH and p.matrix.alpha[p.k] <= eps * size:
-            return True  # a breakdown: the next v is rounding error
-        # r is the rounding of b; but after a sudden drop it may be that of light rows.
-        fits = sqrt(s.damped) <= 3 * eps and self.scout.drop > 1e-3
-        least = spread * size if fits else NULL * eps * size * depth / DEPTH
-        return unseen_error(p, least) <= self._aim
-
     def _is_swamped(self, p: Projection) -> bool:
-        """Whether the rounding of b, through the least column, is as much as `DOUBT` of x."""
-        return self._eps > DOUBT * self._space.spread * max(1.0, p.matrix.norm * sqrt(p.square))
+        return bool(is_swamped(p, self._eps, self._space))
 
     def _has_seen_enough(self, p: Projection) -> bool:
         """Below the floor: go on while that is cheap, and follow a stall to see what causes it."""
         scout, space, eps, s = self.scout, self._space, self._eps, self.scout.projection
-        if (falling := scout.best == p.k) and self._is_clear(p):
+        falling, swamped = scout.best == p.k, self._is_swamped(p)
+        if falling and not swamped and is_clear(p, s, eps, space, scout.drop, self._aim):
             self._cleared = True
             return True
-        if space.graded:
-            return False
-        if self._is_swamped(p):  # by the entries of Aᴴb alone, so A is probed first
-            return True
-        if falling:  # a well-conditioned problem gets twice the iterations
-            thrifty = eps < COARSE and p.k > 2 * self._first
-            return thrifty and scout.inverse * p.matrix.norm**2 <= 1e4 * p.k
-        # Whatever is being found, rounding could change it by as much as all of x.
-        return eps * p.matrix.norm * sqrt(s.damped) * scout.inverse > sqrt(s.square)
+        if space.graded or swamped:  # swamped by the entries of Aᴴb alone, A is probed first
+            return not space.graded
+        if falling:
+            return bool(is_thrifty(p, eps, self._first, scout.inverse))
+        return bool(is_lost(s, eps, scout.inverse))
 
 
 class Patience:
@@ -178,4 +164,4 @@ class Patience:
         if p.gradient <= self._certain:
             self._certain = DOUBT * sqrt(p.square) / p.inverse_norm()
             self._limit = min(self._limit, 2 * p.k)
-        return p.gradient > self._certain
+        return bool(p.gradient > self._certain)

@@ -2,14 +2,17 @@
 
 from math import inf, sqrt
 
+from .._typing import Lanes
+from .lanes import greater, lesser, over
+
 
 class Bidiagonal:
     """The (k + 1) × k lower bidiagonal Bₖ, with the α of the next column, divided by α₁."""
 
     def __init__(self, alpha: float) -> None:
-        self.alpha = [1.0 if alpha else 0.0]  # α₁ … αₖ₊₁
-        self.beta: list[float] = []  # β₂ … βₖ₊₁
-        self.columns: list[tuple[float, float, float]] = []  # (βⱼ₊₁², αⱼ₊₁², αⱼ₊₁βⱼ₊₁)
+        self.alpha: list[Lanes] = [1.0 if alpha else 0.0]  # α₁ … αₖ₊₁
+        self.beta: list[Lanes] = []  # β₂ … βₖ₊₁
+        self.columns: list[tuple[Lanes, Lanes, Lanes]] = []  # (βⱼ₊₁², αⱼ₊₁², αⱼ₊₁βⱼ₊₁)
         self.k = 0
         self.norm = self.alpha[0]  # the longest row or column: ‖B‖/2 ≤ norm ≤ ‖B‖ ≤ ‖A‖
 
@@ -36,6 +39,8 @@ class Projection:
     relative accuracy. With L's subdiagonal ℓ, the iterates are
 
         dₖ = eₖ − ℓₖ₋₁dₖ₋₁,    yₖ = yₖ₋₁ + qₖdₖ.
+
+    The entries of B and λ may be vectors across the items of a batch.
     """
 
     __slots__ = (
@@ -43,16 +48,16 @@ class Projection:
         "pivots", "q", "square",
     )  # fmt: skip
 
-    def __init__(self, matrix: Bidiagonal, multiplier: float, k: int = 0) -> None:
+    def __init__(self, matrix: Bidiagonal, multiplier: Lanes, k: int = 0) -> None:
         self.matrix, self.multiplier, self.k = matrix, multiplier, 0
-        self.pivots: list[float] = []
-        self.ell: list[float] = []
-        self.q: list[float] = []
-        self.gradient = matrix.alpha[0]  # ‖Aᴴ(Ax − b) + λx‖
-        self.square = 0.0  # ‖y‖²
-        self.damped = 1.0  # ‖By − e₁‖² + λ‖y‖²
-        self.explained = 0.0  # 1 − damped, without the cancellation
-        self._state = (1.0, 1.0, 1.0, 0.0, 1.0, 0.0)
+        self.pivots: list[Lanes] = []
+        self.ell: list[Lanes] = []
+        self.q: list[Lanes] = []
+        self.gradient: Lanes = matrix.alpha[0]  # ‖Aᴴ(Ax − b) + λx‖
+        self.square: Lanes = 0.0  # ‖y‖²
+        self.damped: Lanes = 1.0  # ‖By − e₁‖² + λ‖y‖²
+        self.explained: Lanes = 0.0  # 1 − damped, without the cancellation
+        self._state: tuple[Lanes, ...] = (1.0, 1.0, 1.0, 0.0, 1.0, 0.0)
         if k:
             self.advance(k)
 
@@ -64,20 +69,20 @@ class Projection:
         for beta2, alpha2, coupling in self.matrix.columns[self.k : k]:
             # Rotate √λ, then β, into the diagonal: ρ² = ρ̄² + λ + β².
             shifted = rhobar2 + lam
-            if not shifted:  # singular to working precision: no later column adds anything
+            if (shifted == 0.0) is True:  # singular: no later column adds anything
                 shifted, f, psi2 = 1.0, 0.0, psi2 + phibar2
             rho2 = shifted + beta2
-            phibar2 /= shifted
-            psi2 += phibar2 * lam
-            phibar2 *= rhobar2 * (beta2 / rho2)
+            phibar2 = phibar2 / shifted
+            psi2 = psi2 + phibar2 * lam
+            phibar2 = phibar2 * (rhobar2 * (beta2 / rho2))
             rhobar2 = alpha2 * (shifted / rho2)
             # Forward substitution: f is the entry of L⁻¹e₁, and the next one is the gradient.
             q, ell = f / rho2, coupling / rho2
-            explained += f * q
-            f *= -ell
+            explained = explained + f * q
+            f = -ell * f
             # ‖y + qd‖² from ‖d‖² and yᵀd; signs alternate, so nothing cancels.
             moved = yd + q * dd
-            square += q * (yd + moved)
+            square = square + q * (yd + moved)
             yd, dd = -ell * moved, 1.0 + ell * ell * dd
             pivots.append(rho2)
             ells.append(ell)
@@ -87,36 +92,36 @@ class Projection:
         self.square, self.explained = square, explained
 
     @property
-    def misfit(self) -> float:
+    def misfit(self) -> Lanes:
         """‖By − e₁‖²."""
-        return max(self.damped - self.multiplier * self.square, 0.0)
+        return greater(self.damped - self.multiplier * self.square, 0.0)
 
-    def solution(self) -> list[float]:
+    def solution(self) -> list[Lanes]:
         """y = L⁻ᵀq."""
         return self._back(self.q)
 
-    def last_direction(self) -> list[float]:
+    def last_direction(self) -> list[Lanes]:
         """dₖ = L⁻ᵀeₖ, the direction of the last step."""
         return self._back([0.0] * (self.k - 1) + [1.0])
 
-    def curvature(self, y: list[float]) -> float:
+    def curvature(self, y: list[Lanes]) -> Lanes:
         """yᵀ(BᵀB + λI)⁻¹y / ‖y‖², which is −d log‖y‖ / dλ."""
-        total, carry, unit = 0.0, 0.0, 1.0 / sqrt(self.square)
+        total, carry, unit = 0.0, 0.0, over(1.0, self.square**0.5)
         for entry, ell, pivot in zip(y, self.ell, self.pivots, strict=True):
             w = entry * unit - carry
             total += w * w / pivot
             carry = ell * w
         return total
 
-    def inverse_norm(self) -> float:
+    def inverse_norm(self) -> Lanes:
         """An upper bound on ‖(BᵀB + λI)⁻¹‖: its trace Σ ‖dⱼ‖²/ρⱼ², or 1/λ."""
         trace, dd = 0.0, 1.0
         for ell, pivot in zip(self.ell, self.pivots, strict=True):
             trace += dd / pivot
             dd = 1.0 + ell * ell * dd
-        return min(trace, 1 / self.multiplier) if self.multiplier else trace
+        return lesser(trace, over(1.0, self.multiplier))
 
-    def derivative(self, y: list[float]) -> list[float]:
+    def derivative(self, y: list[Lanes]) -> list[Lanes]:
         """dy/dλ = −(BᵀB + λI)⁻¹y."""
         scaled, carry = [], 0.0
         for entry, ell, pivot in zip(y, self.ell, self.pivots, strict=True):
@@ -125,7 +130,7 @@ class Projection:
             carry = ell * w
         return self._back(scaled)
 
-    def _back(self, rhs: list[float]) -> list[float]:
+    def _back(self, rhs: list[Lanes]) -> list[Lanes]:
         entry = 0.0
         pairs = zip(reversed(rhs), reversed(self.ell), strict=True)
         out = [entry := value - ell * entry for value, ell in pairs]

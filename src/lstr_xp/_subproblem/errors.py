@@ -1,76 +1,107 @@
-"""How far x may be from the solution, relative to ‖x‖."""
+"""How far x may be from the solution, relative to ‖x‖. All take floats or vectors across items."""
 
-from math import hypot, inf, sqrt, ulp
+from math import inf
 
-from .bidiagonal import Bidiagonal, Projection
-from .goals import Noise
+from .._typing import Lanes
+from .bidiagonal import Projection
+from .goals import Goal, Multiplier, Noise
+from .lanes import anyone, everyone, greater, length, lesser, over, where
 from .secular import find_root
 
 DOUBT = 1e-2  # a relative error that a success must not have
 POWER_STEPS = 4
 
 
-def unseen_error(p: Projection, least: float) -> float:
+def gradient_rounding(size: Lanes, norm: Lanes, eps: float) -> Lanes:
+    """eps ‖A‖(‖A‖‖x‖ + ‖b‖), the absolute error of a computed gradient."""
+    return eps * size * (size * norm + 1)
+
+
+def unseen_error(p: Projection, least: Lanes) -> Lanes:
     """The most that is left to find if A has no singular value between 0 and `least`.
 
     With s² = least² + λ, that is both ‖g‖/s² and the damped residual over s.
     """
     shift = least * least + p.multiplier
-    if not (shift and p.square):
-        return inf if p.gradient else 0.0
-    return min(p.gradient / shift, sqrt(p.damped / shift)) / sqrt(p.square)
+    error = over(lesser(over(p.gradient, shift), over(p.damped, shift) ** 0.5), p.square**0.5)
+    return where((shift > 0) & (p.square > 0), error, where(p.gradient == 0, 0.0, inf))
 
 
-def rounding_error(p: Projection, eps: float, inverse: float) -> float:
+def rounding_error(p: Projection, eps: float, inverse: Lanes) -> Lanes:
     """Wedin's estimate for a change of eps in A and b. `inverse` is ‖(AᴴA + λI)⁻¹‖."""
-    size = p.matrix.norm
-    through_r = (size * sqrt(p.square) + 1) * sqrt(inverse)
-    return eps * (through_r + size * sqrt(p.misfit) * inverse) / (sqrt(p.square) or ulp(0.0))
+    size, norm = p.matrix.norm, p.square**0.5
+    through_r = (size * norm + 1) * inverse**0.5
+    return over(eps * (through_r + size * p.misfit**0.5 * inverse), norm)
 
 
-def seen_rounding_error(p: Projection, eps: float, orthogonal: bool) -> float:
+def seen_rounding_error(p: Projection, eps: float, orthogonal: Lanes) -> Lanes:
     """`rounding_error` for the singular values of B. They can accuse x, but never excuse it."""
-    if p.multiplier and (error := rounding_error(p, eps, 1 / p.multiplier)) <= DOUBT / 10:
+    error = rounding_error(p, eps, over(1.0, p.multiplier))
+    if everyone(damped := error <= DOUBT / 10):
         return error
-    if not DOUBT / 10 < (error := rounding_error(p, eps, p.inverse_norm())) < inf:
+    error = where(damped, error, rounding_error(p, eps, p.inverse_norm()))
+    if not anyone(closely := (error > DOUBT / 10) & (error < inf)):
         return error
-    z = [(-1.0) ** j for j in range(p.k)]  # the signs of the least singular vector
+    z: list[Lanes] = [(-1.0) ** j for j in range(p.k)]  # the signs of the least singular vector
     for _ in range(POWER_STEPS):
-        norm = hypot(*z)
+        norm = length(z)
         z = p.derivative([entry / norm for entry in z])
     # Rounding averages out over a cluster at λ. A lone σ can take several times the estimate.
-    inverse, margin = hypot(*z), 2.0 if orthogonal else 6.0
-    return rounding_error(p, eps, inverse) * (margin - (margin - 1) * p.multiplier * inverse)
+    inverse, margin = length(z), where(orthogonal, 2.0, 6.0)
+    margin = margin - (margin - 1) * p.multiplier * inverse
+    return where(closely, rounding_error(p, eps, inverse) * margin, error)
 
 
-def noise_error(p: Projection, eps: float, noise: float) -> float:
-    """What the rounding of ‖r‖ does to an x that ‖r‖ fixes. Near the least residual it is much.
+def noise_error(p: Projection, eps: float, noise: Lanes) -> Lanes:
+    """What the rounding of ‖r‖ does to an x that ‖r‖ fixes. Near the least residual it is much."""
+    miss, lam = eps * (1 + p.matrix.norm * p.square**0.5) / 2, p.multiplier
+    curvature, change = _change_in_square(p, noise, miss)
+    return where(change > 0, over(curvature * change, (lam * lam + change) ** 0.5 + lam), 0.0)
 
-    ‖r‖² grows as λ² xᴴ(AᴴA + λI)⁻¹x.
+
+def error_bound(
+    goal: Goal, p: Projection, lam: Lanes, active: Lanes, damped: Lanes, miss: Lanes
+) -> Lanes:
+    """From `damped` = ‖g‖/((σ² + λ)‖x‖), which bounds the error for a given λ.
+
+    For a constraint, d = x − x* has Re dᴴg ≥ ‖Ad‖² + (λ + λ*)‖d‖²/2, which costs a factor of 2.
+    An x whose ‖r‖ may `miss` a noise norm answers to another λ, and ‖dx‖/‖x‖ ≤ dλ/λ.
     """
-    miss, lam = eps * (1 + p.matrix.norm * sqrt(p.square)) / 2, p.multiplier
-    curvature = p.curvature(p.solution())
-    change = 2 * noise * miss / (curvature * p.square)  # in λ²
-    return curvature * change / (sqrt(lam * lam + change) + lam) if change else 0.0
+    if isinstance(goal, Multiplier):
+        bound = damped
+    elif isinstance(goal, Noise):
+        moved = over(over(_change_in_square(p, goal.noise, miss)[1], lam), lam) / 2
+        bound = where(active & (moved < 0.1), 2 * damped + 2 * moved, inf)
+    else:
+        bound = where(active | (lam == 0), 2 * damped, inf)
+    return where(bound < inf, bound, inf)  # NaN too
 
 
-def least_singular_value(matrix: Bidiagonal, rank: int, eps: float) -> float:
-    """A lower bound for A's, from `rank` = min(m, n) orthonormal vectors; otherwise 0."""
-    if not 0 < rank <= matrix.k:
-        return 0.0
-    inverse = Projection(matrix, 0.0, rank).inverse_norm()
-    return max(0.0, 1 / sqrt(inverse) - 10 * eps * matrix.norm)
+def least_singular_value(p: Projection, eps: float) -> Lanes:
+    """A lower bound for A's, if p is undamped and has min(m, n) orthonormal vectors."""
+    return greater(0.0, p.inverse_norm() ** -0.5 - 10 * eps * p.matrix.norm)
 
 
-def is_blown_up(p: Projection, noise: float) -> bool:
+def is_blown_up(p: Projection, noise: Lanes) -> Lanes:
     """Whether x is fitting noise: it is large, and a slightly larger noise norm would shrink it.
 
     A b that is mostly noise has no smaller x worth comparing with.
     """
-    norm = sqrt(p.square)
+    norm = p.square**0.5
+    large = (noise < 0.5) & (norm * p.matrix.norm > 10)
+    if not anyone(large):
+        return large
 
-    def at(level: float) -> float:
-        return sqrt(find_root(Noise(level), p, 1e-3).projection.square)
+    def at(level: Lanes) -> Lanes:
+        return find_root(Noise(level), p, where(large, 1e-3, inf)).projection.square ** 0.5
 
-    large = noise < 0.5 and norm * p.matrix.norm > 10
-    return large and (norm > 4 * at(1.1 * noise) or norm > 40 * at(1.5 * noise))
+    return large & ((norm > 4 * at(1.1 * noise)) | (norm > 40 * at(1.5 * noise)))
+
+
+def _change_in_square(p: Projection, noise: Lanes, miss: Lanes) -> tuple[Lanes, Lanes]:
+    """p's curvature, and the change in λ² that moves ‖r‖ by `miss`.
+
+    ‖r‖² grows as λ² xᴴ(AᴴA + λI)⁻¹x.
+    """
+    curvature = p.curvature(p.solution())
+    return curvature, over(2 * noise * miss, curvature * p.square)

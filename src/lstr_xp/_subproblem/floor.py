@@ -8,28 +8,12 @@ true singular value looks the same until it has been found.
 from math import inf, sqrt
 
 from .bidiagonal import Bidiagonal, Projection
+from .criteria import EXACT_FIT, has_landed, has_rebounded, is_regular
 from .space import Space
-
-LEVEL = 4.0  # of the floor, in units of eps‖B‖‖r‖
-REBOUND = 100.0
-NEAR = 1e4  # in the same units: a gradient above it needs no attention
-EXACT_FIT = 10.0  # in units of eps‖b‖: a smaller residual is the rounding of b
-
-
-def floor(p: Projection, eps: float) -> float:
-    return LEVEL * eps * p.matrix.norm * sqrt(p.damped)
-
-
-def on_floor(p: Projection, eps: float) -> bool:
-    """LSQR's backward-error tests: x is exact for an A or a b that differs by rounding."""
-    return p.gradient <= floor(p, eps) or p.damped <= eps * eps
 
 
 class Rebound:
-    """Slow convergence turns back above the floor. The least gradient in the space still meets it.
-
-    That one is LSMR's, and follows from LSQR's: 1/mₖ² = Σ 1/gⱼ².
-    """
+    """The least of the undamped gradients, for when they turn back above the floor."""
 
     def __init__(self, eps: float) -> None:
         self._eps, self._sum = eps, 0.0
@@ -42,7 +26,7 @@ class Rebound:
         self._sum += 1 / g / g
         if g < self.least:
             self.least, self._k = g, p.k
-        elif g * g * self._sum > REBOUND * REBOUND and floor(p, self._eps) ** 2 * self._sum >= 1:
+        elif has_rebounded(p, self._eps, self._sum):
             return self._k
         return 0
 
@@ -74,19 +58,11 @@ class Scout:
             self._dd = 1.0 + p.ell[-1] * p.ell[-1] * self._dd
             if self.best:
                 self._compare()
-            elif self._lands():
+            elif has_landed(p, self._eps, self._space, self._tolerance):
                 self._take(p.k, p.gradient)
             elif turn := self._rebound.turning_point(p):
                 self._take(turn, self._rebound.least)
         return self._is_null()
-
-    def _lands(self) -> bool:
-        """Long sums may put the floor higher. There it counts only if the tolerance is met too."""
-        level = floor(p := self.projection, self._eps)
-        product = min(p.matrix.norm * sqrt(p.square), 100 * EXACT_FIT)  # Ax has its rounding too
-        if self._is_exact(sqrt(p.damped) - self._eps * product):
-            return True
-        return p.gradient <= max(level, min(level * self._space.growth, self._tolerance))
 
     def _compare(self) -> None:
         p = self.projection
@@ -108,5 +84,6 @@ class Scout:
         return residual <= EXACT_FIT * self._eps
 
     def _is_null(self) -> bool:
-        least = self._space.null * self._space.growth * self._eps * self.projection.matrix.norm
-        return self.best > 0 and not self.inverse * least * least < 1
+        return self.best > 0 and not is_regular(
+            self.projection, self._eps, self._space, self.inverse
+        )

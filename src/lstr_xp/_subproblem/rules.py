@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from math import inf
 
+from .._typing import Lanes
 from .space import Space
 
 
@@ -21,7 +22,7 @@ class Rules:
     """The limits and tests of a search, in the subproblem's units."""
 
     eps: float
-    tolerance: float  # on the gradient, relative to ‖Aᴴb‖
+    tolerance: Lanes  # on the gradient, relative to ‖Aᴴb‖
     min_iter: int
     max_iter: int
     max_boundary_iter: int | None = None

@@ -1,10 +1,12 @@
 """Safeguarded Newton iteration on a goal's secular equation."""
 
-from math import sqrt, ulp
+from math import inf, sqrt, ulp
 from typing import NamedTuple
 
+from .._typing import Lanes
 from .bidiagonal import Projection
 from .goals import Goal
+from .lanes import everyone, where
 
 EXACT = 4 * ulp(1.0)
 ENOUGH_STEPS = 200  # bisection alone closes any bracket of doubles in fewer
@@ -12,13 +14,13 @@ ENOUGH_STEPS = 200  # bisection alone closes any bracket of doubles in fewer
 
 class Root(NamedTuple):
     projection: Projection
-    correction: float  # the root is at projection.multiplier + correction
+    correction: Lanes  # the root is at projection.multiplier + correction
     steps: int
-    found: bool
+    found: Lanes
 
 
 def find_root(
-    goal: Goal, p: Projection, accuracy: float, max_steps: int | None = None, tolerance: float = 0.0
+    goal: Goal, p: Projection, accuracy: Lanes, max_steps: int | None = None, tolerance: float = 0.0
 ) -> Root:
     """Move λ from `p` until the goal is missed by at most `accuracy`, relatively.
 
@@ -28,19 +30,22 @@ def find_root(
     short = sqrt(min(max(1e-3 * tolerance, ulp(1.0)), 1e-10))
     low, high = goal.least, 2 * goal.most
     limit = ENOUGH_STEPS if max_steps is None else max_steps
+    found: Lanes = accuracy == inf  # that leaves an item of a batch alone
+    correction: Lanes = 0.0
     for steps in range(limit + 1):
         lam, excess = p.multiplier, goal.excess(p)
-        if abs(excess) <= accuracy or (excess < 0 and not lam):
-            return Root(p, 0.0, steps, True)
-        low, high = (lam, high) if excess > 0 else (low, lam)
-        curvature = p.curvature(p.solution()) if p.square else 0.0
-        trial = goal.newton(p, curvature) if curvature else low
-        if curvature and abs(trial - lam) <= short * lam:
-            return Root(p, trial - lam, steps, True)
-        if high - low <= EXACT * high:
-            return Root(p, 0.0, steps, True)
-        if not low < trial < high:
-            trial = sqrt(low) * sqrt(high) if low else high / 1024
-        if steps < limit:
-            p = Projection(p.matrix, trial, p.k)
-    return Root(p, 0.0, limit, False)
+        found = found | (abs(excess) <= accuracy) | ((excess < 0) & (lam == 0))
+        if everyone(found):
+            break
+        low, high = where(excess > 0, lam, low), where(excess > 0, high, lam)
+        curvature = where(p.square > 0, p.curvature(p.solution()), 0.0)
+        trial = where(curvature != 0, goal.newton(p, curvature), low)
+        near = (curvature != 0) & (abs(trial - lam) <= short * lam)
+        correction = where(found, correction, where(near, trial - lam, 0.0))
+        found = found | near | (high - low <= EXACT * high)
+        if everyone(found) or steps == limit:
+            break
+        middle = where(low > 0, low**0.5 * high**0.5, high / 1024)
+        trial = where((low < trial) & (trial < high), trial, middle)
+        p = Projection(p.matrix, where(found, lam, trial), p.k)
+    return Root(p, correction, steps, found)

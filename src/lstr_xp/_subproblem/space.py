@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from .._typing import Lanes
+
 NULL, GRADED_NULL = 16.0, 4.0  # see `Space.null`
 GRADED = 1e-2  # a smaller ratio of two columns' norms can hide a σ below the floor
 
@@ -10,9 +12,9 @@ GRADED = 1e-2  # a smaller ratio of two columns' norms can hide a σ below the f
 class Space:
     """The searches of one Krylov space share it, and the iteration adds what it learns."""
 
-    least: float = 0.0  # a lower bound on A's singular values that the caller knows
+    least: Lanes = 0.0  # a lower bound on A's singular values that the caller knows
     orthogonal: int = 0  # vectors
-    spread: float = 1.0  # the least column's norm (or a typical row's) over the largest, if not 0
+    spread: Lanes = 1.0  # the least column's norm (or a typical row's) over the largest, if not 0
     tall: bool = False  # m ≥ n
     growth: float = 1.0  # of the rounding error in Aᴴu, which is a sum of m terms
     probed: bool = False  # until then, `spread` is that of the entries of Aᴴb
@@ -21,7 +23,7 @@ class Space:
 
     @property
     def graded(self) -> bool:
-        return self.probed and self.spread < GRADED
+        return self.probed and bool(self.spread < GRADED)
 
     def learn(self, spread: float) -> None:
         self.spread, self.probed = spread, True

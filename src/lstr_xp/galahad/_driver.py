@@ -10,9 +10,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 from .._backends.maps import Swept
 from .._basis.plan import Plan
+from .._iteration.krylov import Krylov
 from .._iteration.lstr import Lstr
 from .._iteration.settings import Outcome, Settings
-from .._operators.requests import Start, Steps, Sweep, T
+from .._operators.requests import Read, Start, Steps, Sweep, T
 from .._status import Status
 from .._subproblem.goals import Radius
 from .._typing import Array
@@ -74,7 +75,7 @@ class Driver:
     def _adopt(self, plan: Plan, reserve: Plan | None) -> None:
         """Begin a Krylov space."""
         arrays, self._plan, self._reserve = self.arrays, plan, reserve
-        self._lstr = Lstr(arrays.vectors, arrays.shape[1], arrays.unit, plan)
+        self._lstr = Lstr(Krylov(arrays.vectors, arrays.shape[1], arrays.unit, plan))
 
     def _attempt(self, radius: float, settings: Settings) -> Dialogue[Outcome]:
         assert self._lstr
@@ -94,10 +95,11 @@ class Driver:
                 return result
             reply = None  # the last product must not outlive its use
             if isinstance(request, Sweep):
+                assert request.gain is not None  # the plans allow no blind step
                 reply = yield from self._sweep(request.v, request.u, request.c, request.gain)
             elif isinstance(request, Start):
                 reply = yield from self._start()
-            else:
+            elif isinstance(request, Read):
                 reply = self.arrays.vectors.read(request.scalars)
             del request
 

@@ -10,8 +10,9 @@ import numpy as np
 from ..._typing import Array
 from ..backend import Backend
 from ..maps import LinearMap, MatrixProducts
-from ..numpy.backend import NumpyBackend, NumpyVectors
+from ..numpy.backend import NumpyBackend
 from ..numpy.host import as_numpy
+from ..numpy.vectors import NumpyVectors
 from ..vectors import Precision
 from . import tasks
 from .grid import Grid

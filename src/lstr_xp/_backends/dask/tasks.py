@@ -7,9 +7,10 @@ import numpy as np
 
 from ..._typing import Array
 from ..maps import SPARSE_COST, LinearMap, Swept
-from ..numpy.backend import TUNED_ENTRIES, NumpyVectors, host_products, load_tuned
+from ..numpy.backend import TUNED_ENTRIES, host_products, load_tuned
 from ..numpy.host import as_numpy, as_sparse, is_sparse
 from ..numpy.pool import Pool
+from ..numpy.vectors import NumpyVectors
 from ..sparse import checked_scipy
 from ..vectors import Precision
 

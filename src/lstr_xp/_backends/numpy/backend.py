@@ -1,93 +1,27 @@
 """NumPy arrays and SciPy sparse matrices."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy import add, multiply, subtract  # a small solve would notice `np.` in its loop
 
-from ..._typing import Array, HostArray, Scalar
+from ..._typing import Array
 from ..backend import Backend
 from ..maps import SPARSE_COST, LinearMap, MatrixProducts, Product
 from ..sparse import checked_scipy
-from ..vectors import SHORT, InPlaceVectors, Precision, Vectors
+from ..stacked import Stacked
+from ..vectors import SHORT, Precision, Vectors
 from .host import as_numpy, as_sparse, is_host_value, is_sparse
 from .pool import Pool
 from .small import BorderedMap, DirectSparseMap, has_direct_product
+from .vectors import NumpyStacked, NumpyVectors
 
-PIECE = 2**15  # entries squared at a time, so that the scratch stays in cache
 SMALL_DENSE, SMALL_SPARSE = 2**14, 2**16  # entries, above which the cost of a call does not matter
 # Below these sizes a whole solve takes less time than loading Numba.
 TUNED_ENTRIES = 2**21  # stored in a matrix
 TUNED_LENGTH = 2**19  # of the longest vector
-
-
-class NumpyVectors(InPlaceVectors):
-    """The portable kernels through `out=`, with their scalars as Python floats."""
-
-    on_host = True
-
-    def __init__(self, precision: Precision) -> None:
-        super().__init__(np, "cpu", precision)
-        self._plain = precision.name == "float64"
-        self._factor = np.zeros((), precision.real_name)  # converts faster than a Python float
-
-    def from_host(self, values: HostArray) -> Array:
-        return values.astype(self.dtype, copy=False)
-
-    def read(self, scalars: Sequence[Scalar]) -> list[float]:
-        return [float(scalar) for scalar in scalars]
-
-    def multiply(self, x: Array, weights: Array, out: Array | None) -> Array:
-        return multiply(x, weights, out)
-
-    def update(
-        self,
-        p: Array,
-        c: float,
-        y: Array,
-        gain: float,
-        out: Array | None,
-        times: Scalar | None = None,
-        then: Callable[[Array], Array] | None = None,
-    ) -> tuple[Array, Scalar]:
-        # The inherited steps, inlined: on a small problem their calls cost more than their work.
-        self._factor[()] = -c if times is None else -c * times
-        out = multiply(y, self._factor, out)
-        add(out, p, out)
-        if gain != 1.0:
-            out *= gain
-        if then:
-            then(out)
-        return out, out.dot(out, self._factor).item() if self._plain else self.square(out)
-
-    def dot(self, x: Array, y: Array) -> float:
-        return float(np.vdot(x, y).real)
-
-    def square(self, x: Array) -> Scalar:
-        return x.dot(x, self._factor).item() if self._plain else float(Vectors.square(self, x))
-
-    def exact_square(self, x: Array) -> float:
-        parts = x.view(self.real_dtype)
-        if len(parts) <= PIECE:
-            return float(add.reduce(parts * parts))
-        pieces = (parts[start : start + PIECE] for start in range(0, len(parts), PIECE))
-        return float(np.sum([add.reduce(piece * piece) for piece in pieces], dtype=np.float64))
-
-    def peak(self, x: Array) -> float:
-        return float(np.abs(x).max())
-
-    def extremes(self, x: Array) -> tuple[float, float]:
-        most = (sizes := np.abs(x)).max()
-        return float(sizes.min() or sizes.min(initial=most, where=sizes > 0)), float(most)
-
-    def project_out(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
-        overlaps = block.dot(v.conj()).conj() if self.is_complex else block.dot(v)
-        if real:
-            overlaps.imag = 0
-        return subtract(v, multiply(overlaps, weights, overlaps).dot(block), v)
 
 
 class NumpyBackend(Backend):
@@ -117,6 +51,9 @@ class NumpyBackend(Backend):
     def cast(self, array: Array, dtype: str) -> Array:
         return array.astype(dtype, copy=False)
 
+    def packed(self, array: Array) -> Array:
+        return np.ascontiguousarray(array)
+
     def as_reals(self, array: Array) -> Array:
         return np.ascontiguousarray(array).view(array.real.dtype)
 
@@ -132,6 +69,9 @@ class NumpyBackend(Backend):
     def vectors(self, precision: Precision, longest: int) -> Vectors:
         tuned = longest >= TUNED_LENGTH and load_tuned()
         return tuned.TunedVectors(precision, self._pool) if tuned else NumpyVectors(precision)
+
+    def stacked(self, precision: Precision) -> Stacked:
+        return NumpyStacked(np, "cpu", precision)
 
     def matrix_map(self, matrix: Any, precision: Precision) -> LinearMap:
         if not isinstance(matrix, np.ndarray):

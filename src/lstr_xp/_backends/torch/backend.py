@@ -6,12 +6,14 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
+import numpy as np
 import torch
 
-from ..._typing import Array, Scalar
+from ..._typing import Array, HostArray, Scalar
 from ..backend import Backend, dtype_name
 from ..maps import SPARSE_COST, MatrixProducts, Product
 from ..numpy.backend import NumpyBackend
+from ..stacked import Stacked
 from ..vectors import InPlaceVectors, Precision, Vectors
 from .sparse import checked_coordinates, checked_lines
 
@@ -50,6 +52,9 @@ class TorchVectors(InPlaceVectors):
             return torch.add(p, y, alpha=self._in_range(-c), out=out)
         return torch.addcmul(p, y, times, value=self._in_range(-c), out=out)
 
+    def add_ratio(self, y: Array, a: float, p: Array, over: Scalar, out: Array | None) -> Array:
+        return _add_ratio(y, self._in_range(a), p, over, out)
+
     def dot(self, x: Array, y: Array) -> Scalar:
         return torch.vdot(x, y).real if self.is_complex else torch.dot(x, y)
 
@@ -62,18 +67,18 @@ class TorchVectors(InPlaceVectors):
             x, scratch = torch.view_as_real(x), torch.view_as_real(scratch)
         return torch.mul(x, x, out=scratch).sum()
 
-    def project_out(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
-        return v.addmv_(block.T, self.overlaps(block, weights, v, real), alpha=-1)
+    def project_out(self, block: Array, squares: Array, v: Array, real: bool) -> Array:
+        return v.addmv_(block.T, self.overlaps(block, v, real).div_(squares), alpha=-1)
 
-    def overlaps(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
+    def overlaps(self, block: Array, v: Array, real: bool) -> Array:
         if not self.is_complex:
-            return block.mv(v).mul_(weights)
+            return block.mv(v)
         overlaps = block.mv(torch.conj_physical(v, out=self.scratch(v.shape[0])))
         if real:
             overlaps.imag.zero_()
         else:
             overlaps.conj_physical_()
-        return overlaps.mul_(weights)
+        return overlaps
 
     def _times(self, matrix: Array, block: Array) -> Array:
         if _may_round(self.precision):
@@ -85,10 +90,46 @@ class TorchVectors(InPlaceVectors):
         return factor if abs(factor) <= self.huge else float("nan")
 
 
+class TorchStacked(Stacked):
+    """Each kernel as one operation where PyTorch has one."""
+
+    def add_ratio(self, y: Array, a: float, p: Array, over: Scalar, out: Array | None) -> Array:
+        return _add_ratio(y, a, p, over, out)
+
+    def dot(self, x: Array, y: Array) -> Array:
+        if self.is_complex:
+            x, y = torch.view_as_real(x).flatten(1), torch.view_as_real(y).flatten(1)
+        if x.is_cpu and x.shape[1] <= 64:  # a sum along short rows is slow there
+            return (x * y).mv(x.new_ones(x.shape[1]))[:, None]
+        return (x * y).sum(dim=1, keepdim=True)
+
+    def project_out(self, block: Array, squares: Array, v: Array, real: bool) -> Array:
+        if _may_round(self.precision):
+            return super().project_out(block, squares, v, real)
+        rows = v[:, None, :]
+        overlaps = rows.bmm(block.mH)
+        if real:
+            overlaps.imag.zero_()
+        rows.baddbmm_(overlaps.div_(squares[:, None, :]), block, alpha=-1)
+        return v
+
+    def times(self, left: Array, right: Array) -> Array:
+        if _may_round(self.precision):  # as in `bmm`
+            return torch.stack([(row[:, :, None] * right).sum(dim=1) for row in left.unbind(1)], 1)
+        return left.bmm(right)
+
+    def to_host(self, values: Array) -> HostArray:
+        return np.asarray(values.cpu().numpy(), float)
+
+
 class TorchBackend(Backend):
     """Tensors on their own device, outside autograd."""
 
     _inference = False  # the caller's mode, outside `active`
+
+    @property
+    def remote(self) -> bool:
+        return self.device.type != "cpu" or super().remote
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -125,6 +166,9 @@ class TorchBackend(Backend):
     def cast(self, array: Array, dtype: str) -> Array:
         return array.to(getattr(torch, dtype))
 
+    def packed(self, array: Array) -> Array:
+        return array.contiguous()
+
     def as_reals(self, array: Array) -> Array:
         return torch.view_as_real(array).flatten(-2)
 
@@ -136,6 +180,9 @@ class TorchBackend(Backend):
 
     def vectors(self, precision: Precision, longest: int) -> Vectors:
         return TorchVectors(self.xp, self.device, precision)
+
+    def stacked(self, precision: Precision) -> Stacked:
+        return TorchStacked(self.xp, self.device, precision)
 
     def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
         if matrix.layout is torch.strided:
@@ -195,6 +242,10 @@ class HostTorchBackend(NumpyBackend):
         if dtype_name(tensor.dtype) not in ("float32", "float64", "complex64", "complex128"):
             tensor = self._torch.cast(tensor, self.working_dtype(**{name: tensor.dtype}))
         return tensor.numpy(force=True)
+
+
+def _add_ratio(y: Array, a: float, p: Array, over: Scalar, out: Array | None) -> Array:
+    return torch.addcdiv(y, p, over, value=a, out=out)
 
 
 def _may_round(precision: Precision) -> bool:

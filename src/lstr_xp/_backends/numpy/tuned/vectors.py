@@ -1,13 +1,13 @@
 """The vector kernels, fused and threaded."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...._typing import Array, HostArray, Scalar
-from ...vectors import Precision
-from ..backend import NumpyVectors
+from ...vectors import Finish, Precision
 from ..pool import Pool
+from ..vectors import NumpyVectors
 from . import kernels
 from .jit import frozen
 
@@ -29,17 +29,18 @@ class TunedVectors(NumpyVectors):
         p: Array,
         c: float,
         y: Array,
-        gain: float,
+        gain: float | None,
         out: Array | None,
         times: Scalar | None = None,
-        then: Callable[[Array], Array] | None = None,
+        then: Finish | None = None,
     ) -> tuple[Array, Scalar]:
         real = self.real_dtype
         out = self.empty(y.shape) if out is None else out
         new, c = out.view(real), c if times is None else c * times
+        gain = -1 / c if gain is None else gain
         arguments = self._input(p), real(c), self._input(y), real(gain), new, out is y
         square = sum(self.pool.run(kernels.update, self._ranges(new), *arguments))
-        return (out, self.square(then(out))) if then else (out, square)
+        return then(out) if then else (out, square)
 
     def dot(self, x: Array, y: Array) -> float:
         x, y = self._input(x), self._input(y)
@@ -48,11 +49,11 @@ class TunedVectors(NumpyVectors):
     def square(self, x: Array) -> float:
         return self.dot(x, x)
 
-    def project_out(self, block: Array, weights: Array, v: Array, real: bool) -> Array:
+    def project_out(self, block: Array, squares: Array, v: Array, real: bool) -> Array:
         bounds, block = self.pool.split(len(v), block.size), frozen(block)
         shares = np.zeros((len(bounds) - 1, len(block)), np.result_type(self.dtype, np.float64))
         self.pool.run(kernels.overlaps, bounds, block, v, shares)
-        overlaps = (-weights * (shares.real if real else shares).sum(axis=0)).astype(self.dtype)
+        overlaps = (-(shares.real if real else shares).sum(axis=0) / squares).astype(self.dtype)
         self.pool.run(kernels.combine, bounds, overlaps[None, :], block, v[None, :], True)
         return v
 

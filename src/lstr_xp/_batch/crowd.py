@@ -1,0 +1,158 @@
+"""The Golub-Kahan process of many items at once, in bursts of blind steps with K = 1."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends.maps import LinearMap
+from .._backends.vectors import Finish
+from .._basis.plan import BUDGET, Plan, alike
+from .._basis.rows import WINDOW
+from .._iteration.inspection import SLACK
+from .._operators.golub_kahan import Pair, Wear, in_range
+from .._operators.system import System
+from .._typing import Array, Lanes
+from .group import Group
+
+
+class Step(NamedTuple):
+    """What the host knows of a step, for each item."""
+
+    uu: Lanes
+    vv: Lanes
+    twice: bool = False  # Gram-Schmidt made two passes
+
+
+class Reading(NamedTuple):
+    """A column for each item. After the `last` of an item, its process needs care."""
+
+    beta: Lanes
+    alpha: Lanes
+    usable: Lanes
+    last: Lanes
+
+
+class Crowd(Pair):
+    """All items take every step. One that needs care is left behind, at the start of that burst."""
+
+    def __init__(self, group: Group, plan: Plan, screen: bool) -> None:
+        """Forms u₁ and v₁. To `screen` is to find `spread`. Raises if there is no memory."""
+        super().__init__(group.stacked)
+        stacked = self.stacked = group.stacked
+        self._group, self._plan, self.k, self.running = group, plan, 0, True
+        size, n = group.size, group.shape[1]
+        self.room = _room(plan, size * n * stacked.precision.itemsize)
+        self.block = stacked.block((size, self.room, n))
+        self.squares = stacked.block((size, self.room), real=True)
+        linear_map = LinearMap(group.forward, group.adjoint, stacked, 0)
+        self.system = System(linear_map, group.b, 1.0, group.weights)
+
+        self.u, w, uu = self.system.start()
+        zeros = stacked.xp.zeros((size, n), dtype=stacked.dtype, device=stacked.device)
+        self.v, self.square = stacked.update(w, -1.0, zeros, None, zeros, uu)
+        extremes: Sequence[Lanes] = stacked.extremes(self.v) if screen else ()
+        uu, vv, peak, *extremes = stacked.read([uu, self.square, stacked.peak(w), *extremes])
+        self._hold()
+        self.steps, self.alpha = [Step(uu, vv)], np.sqrt(uu * vv)
+        self.empty = (uu == 0) & (peak == 0)  # b is zero
+        self.spread: Lanes = extremes[0] / extremes[1] if screen else np.ones(size)
+        self.sound = in_range(stacked, uu) & in_range(stacked, vv)  # all its steps stand
+        self.good = np.zeros(size, int)  # steps after which its u is known
+        self._wear, self._parked = Wear(self.alpha, stacked.eps), dict[int, tuple[Array, Lanes]]()
+        self._wear.twice = stacked.is_single  # one pass would soon fail most items
+        self._silence()
+
+    @property
+    def is_full(self) -> bool:
+        return self.k + 1 == self.room
+
+    def burst(self, count: int, wanted: Lanes, in_time: Callable[[], bool]) -> list[Reading]:
+        """Up to `count` steps for the items that are still `wanted`, and one read."""
+        stacked, wear, first = self.stacked, self._wear, self.k
+        count = alike(first, self._plan.orthogonal, min(count, self.room - 1 - first))
+        orthogonal = first + 1 < self._plan.orthogonal
+        wear.twice |= orthogonal and bool((wear.is_near() & wanted & self.sound).any())
+        before, scalars = stacked.copy(self.u), list[Array]()
+        while not scalars or (self.k < first + count and in_time()):
+            then = self._gram_schmidt() if orthogonal else None
+            uu = self.system.run(self.recur((1.0, None), (-1.0, None), self.v, then))
+            scalars += uu, self.square
+            self.k += 1
+            self._hold()
+        tested = self._group.matrix_free and not first
+        values = stacked.read([*scalars, stacked.dot(before, self.u)] if tested else scalars)
+        started = self.sound
+        if tested:
+            self.sound = self.sound & self._matches(values.pop(), *values)
+        readings = [
+            self._take(*pair, orthogonal) for pair in zip(values[::2], values[1::2], strict=True)
+        ]
+        self.good[self.sound] = self.k
+        if first and len(left := np.flatnonzero(started & ~self.sound)):
+            self._parked[first] = self._group.backend.take(before, left), left
+        self._silence()
+        return readings
+
+    def state(self, item: int) -> tuple[Array, Array, Array]:
+        """An item's u after its `good` steps, its vectors v, and their squared norms."""
+        u, row = self.u, item
+        if not self.sound[item]:
+            u, items = self._parked[int(self.good[item])]
+            row = int(np.searchsorted(items, item))
+        return self._group.vectors.copy(u[row, :]), self.block[item, ...], self.squares[item, :]
+
+    def combine(self, coefficients: Lanes, plain: Lanes) -> Array:
+        """Σⱼ cᵢⱼ vⱼ for the `plain` items, and each i. `coefficients` is (i, j, items)."""
+        stacked, count = self.stacked, coefficients.shape[1]
+        width = self.room if stacked.fixed_shapes else count
+        table = np.zeros((len(plain), len(coefficients), width))
+        for j, step in enumerate(self.steps[:width]):
+            if ((spoilt := ~(step.vv < np.inf)) & plain).any():  # a weight of zero would keep NaN
+                self.block = stacked.put(self.block, j, stacked.only(~spoilt, self.block[:, j, :]))
+            if j < count:
+                norm = (-1) ** j * np.sqrt(step.vv)
+                table[:, :, j] = np.where(coefficients[:, j] == 0, 0.0, coefficients[:, j] / norm).T
+        return stacked.times(stacked.from_host(table), self.block[:, :width, :])
+
+    def _hold(self) -> None:
+        self.block = self.stacked.put(self.block, self.k, self.v)
+        if self.k + 1 < self._plan.orthogonal:
+            self.squares = self.stacked.put(self.squares, self.k, self.square[:, 0])
+
+    def _gram_schmidt(self) -> Finish:
+        count = self._plan.orthogonal if self.stacked.fixed_shapes else self.k + 1
+        blocks = [(self.block[:, :count, :], self.squares[:, :count])] * (1 + self._wear.twice)
+        return lambda v: self.stacked.orthogonalize(v, blocks, self._plan.real)
+
+    def _take(self, uu: Lanes, vv: Lanes, orthogonal: bool) -> Reading:
+        """A column that needs care is usable if its β is right, and its α no underestimate."""
+        stacked, was_sound = self.stacked, self.sound
+        beta = np.sqrt(uu * self.steps[-1].vv)
+        alpha = np.where(uu == 0, 0.0, np.sqrt(uu * np.maximum(vv, stacked.least_square)))
+        usable = was_sound & ((uu == 0) | (in_range(stacked, uu) & (vv < np.inf)))
+        bearable = self._wear.take(beta, alpha, orthogonal)
+        self.sound = was_sound & in_range(stacked, uu) & in_range(stacked, vv) & bearable
+        self.steps.append(Step(uu, vv, self._wear.twice))
+        return Reading(beta / self.alpha, alpha / self.alpha, usable, ~self.sound)
+
+    def _matches(self, overlap: Lanes, uu: Lanes, vv: Lanes) -> Lanes:
+        """The adjoint test: u₁ᴴAv₁ is α₁ if u₁ and u₂ are orthogonal."""
+        first, eps = self.steps[0], self.stacked.eps
+        miss = abs(overlap) * np.sqrt(first.vv / first.uu)
+        column = np.sqrt(self.alpha**2 + uu * first.vv)
+        size = np.hypot(column, np.nan_to_num(np.sqrt(uu * vv), posinf=0.0))
+        return (miss <= SLACK * eps * size) & (miss <= np.sqrt(eps) * column)
+
+    def _silence(self) -> None:
+        """The caller's products get zeros for the items left behind, since NaN may spread there."""
+        if self._group.matrix_free and not self.sound.all():
+            stacked, ones = self.stacked, self.stacked.xp.ones_like(self.square)
+            self.u, self.v = stacked.only(self.sound, self.u), stacked.only(self.sound, self.v)
+            self.square = stacked.choose(self.sound, self.square, ones)
+
+
+def _room(plan: Plan, row_bytes: int) -> int:
+    """All rows are allocated at once, so no more than a solve is likely to need."""
+    likely = plan.rank + 1 if plan.orthogonal == plan.rank else max(2 * WINDOW, 4 * plan.rank)
+    return min(plan.capacity, likely, max(WINDOW, BUDGET // row_bytes))

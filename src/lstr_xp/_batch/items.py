@@ -1,0 +1,73 @@
+"""The items of a `BatchResult`. The `Result` of a plain one is made only when it is asked for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._iteration.history import Replay
+from .._result import Result
+from .._subproblem.goals import Goal, Units
+from .._subproblem.screen import Screen
+from .._typing import HostArray, Lanes
+
+FIELDS = (
+    "status", "on_boundary", "multiplier", "x_norm", "residual_norm", "gradient_norm",
+    "iterations", "products", "error_bound",
+)  # fmt: skip
+
+
+class Traces(NamedTuple):
+    """All that the histories of a group's plain items follow from."""
+
+    items: range
+    columns: HostArray  # (β or α, k, item)
+    kind: type[Goal]
+    numbers: HostArray  # the goal's value, the tolerance, and the two units
+
+    @classmethod
+    def of(
+        cls, items: range, screen: Screen, units: Units, kind: type[Goal], values: Lanes
+    ) -> "Traces":
+        columns = np.array([screen.matrix.beta, screen.matrix.alpha[1:]])
+        return cls(items, columns, kind, np.array([values, screen.rules.tolerance, *units]))
+
+    def history(self, item: int, k: int) -> Replay:
+        i = item - self.items.start
+        value, tolerance, b, a = self.numbers[:, i].tolist()
+        return Replay(
+            self.columns[:, :k, i].T.tolist(), self.kind(value), tolerance, Units(b, a), item
+        )
+
+
+@dataclass
+class Items:
+    """Results without their x."""
+
+    fields: dict[str, Any]  # a NumPy vector for each of `FIELDS`, and for `success`
+    made: dict[int, Result]  # those that have more to say
+    traces: list[Traces]
+
+    @classmethod
+    def of(cls, results: Sequence[Result]) -> "Items":
+        names = *FIELDS, "success"
+        fields = {name: np.array([getattr(result, name) for result in results]) for name in names}
+        return cls(fields, dict(enumerate(results)), [])
+
+    def __len__(self) -> int:
+        return len(self.fields["status"])
+
+    def __getitem__(self, index: int) -> Result:
+        if (index := range(len(self))[index]) in self.made:
+            return self.made[index]
+        numbers = {name: self.fields[name].item(index) for name in FIELDS}
+        k = numbers["iterations"]
+        histories = (
+            traces.history(index, k) for traces in self.traces if k and index in traces.items
+        )
+        return Result(None, **numbers, _history=next(histories, ()))
+
+    @property
+    def doubtful(self) -> list[int]:
+        return [i for i, result in self.made.items() if result._doubtful]

@@ -1,0 +1,122 @@
+"""The Krylov space of one (A, b): its process, its basis and B, which grow in bursts."""
+
+from collections.abc import Callable, Sequence
+from math import isfinite, sqrt
+
+from .._backends.subnormals import at_risk
+from .._backends.vectors import Vectors
+from .._basis.basis import Basis, SecondPass
+from .._basis.plan import Plan, alike
+from .._operators.golub_kahan import Column, GolubKahan
+from .._operators.requests import Steps
+from .._status import Status
+from .._subproblem.bidiagonal import Bidiagonal
+from .._subproblem.goals import Units
+from .._subproblem.rules import Care
+from .._subproblem.search import Search
+from .._subproblem.space import Space
+from .._subproblem.tracker import Point
+from .._typing import Lanes
+from .inspection import Inspection
+from .settings import Outcome, Settings
+
+
+def known_space(settings: Settings, n: int, orthogonal: int, a: Lanes, spread: Lanes) -> Space:
+    m = settings.rows
+    return Space(settings.least / a, orthogonal, spread, m >= n, max(1.0, sqrt(m) / 16))
+
+
+class Krylov:
+    """All the goals of a problem search the same one."""
+
+    matrix: Bidiagonal
+    units: Units
+    space: Space
+    b_norm: float  # in the driver's unit
+
+    def __init__(self, vectors: Vectors, n: int, unit: float, plan: Plan) -> None:
+        """`unit` is the power of two by which the driver multiplies b."""
+        self.vectors, self.n, self.unit, self.plan = vectors, n, unit, plan
+        self.process = GolubKahan(vectors)
+        self.basis = Basis(vectors, n, plan, self.process)
+        self.fault: Status | None = None  # why the space cannot grow
+
+    def start(self, inspection: Inspection, outcome: Outcome) -> Steps[None]:
+        process, settings = self.process, inspection.settings
+        yield from self.basis.start(screen=settings.care is Care.FULL)
+        self._begin(settings, outcome)
+        if settings.test_adjoint and process.mu and not process.alpha:
+            yield from inspection.no_step(process, outcome)
+            self.fault = Status.BAD_ADJOINT if inspection.refused else self.fault
+
+    def grow(
+        self,
+        searches: Sequence[Search],
+        inspection: Inspection,
+        outcome: Outcome,
+        in_time: Callable[[], bool] | None,
+    ) -> Steps[bool]:
+        """Add a burst of columns, or set `fault`. True means that the first search has seen all.
+
+        Where the host sees each column as it comes, so does that search, and the burst ends with
+        the first that needs a verdict. A device runs ahead by as much as the search expects to use.
+        """
+        process, basis, search, k = self.process, self.basis, searches[0], self.matrix.k
+        count, made = basis.make_room(self.matrix, searches), process.made
+        rows, orthogonal = basis.rows if basis.holding else None, k + 1 < basis.orthogonal
+        count, blind = (
+            alike(k, basis.orthogonal, count),
+            self.plan.ahead,
+        )
+        try:
+            if not k and inspection.settings.test_adjoint:
+                column = yield from inspection.first_step(process, rows, orthogonal, outcome)
+                self.fault = Status.BAD_ADJOINT if inspection.refused else None
+                self._append([column])
+            elif count > 1 and not (blind or in_time or inspection.settings.callback):
+                yield from self._in_sight(search, count, orthogonal)
+                return True
+            elif blind and process.is_steady() and (count := min(count, search.stride())) > 1:
+                self._append((yield from process.burst(count, rows, orthogonal, in_time)))
+            else:
+                self._append([(yield from process.step(rows, orthogonal))])
+        finally:
+            outcome.products += 2 * (process.made - made)
+            outcome.steps += process.made - made
+        return self.matrix.k == k
+
+    def settle(self) -> Steps[None]:
+        """Called before the vectors are used. One that shares them with a batch waits here."""
+        yield from ()
+
+    def regenerate(self, points: Sequence[Point]) -> Steps[SecondPass]:
+        return self.basis.regenerate(points)
+
+    def _begin(self, settings: Settings, outcome: Outcome) -> None:
+        process = self.process
+        finite = isfinite(process.nu) and isfinite(process.alpha)
+        faint = process.alpha and at_risk(self.vectors, process.alpha, self.n)
+        self.fault = None if finite and not faint else Status.NOT_FINITE
+        self.matrix, self.b_norm = Bidiagonal(process.alpha), process.mu
+        self.units = Units(process.mu / self.unit, (process.alpha or 1.0) if finite else 1.0)
+        self.space = known_space(
+            settings, self.n, self.basis.orthogonal, self.units.a, process.spread
+        )
+        outcome.products += 1
+
+    def _in_sight(self, search: Search, count: int, orthogonal: bool) -> Steps[None]:
+        step, rows, append, a = self.process.step, self.basis.rows, self.matrix.append, self.units.a
+        for _ in range(count):
+            beta, alpha = yield from step(rows, orthogonal)
+            if not append(beta / a, alpha / a):
+                self.fault = Status.NOT_FINITE
+                break
+            if not search.advance():
+                break
+
+    def _append(self, columns: Sequence[Column]) -> None:
+        a = self.units.a
+        if not all(self.matrix.append(beta / a, alpha / a) for beta, alpha in columns):
+            self.fault = Status.NOT_FINITE
+        if 0 < self.plan.rank <= min(self.matrix.k, self.basis.orthogonal):
+            self.space.rank = self.plan.rank

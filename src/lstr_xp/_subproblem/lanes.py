@@ -1,0 +1,46 @@
+"""What lets a formula run unchanged on floats, and on NumPy vectors across a batch's items.
+
+Such a formula joins conditions by & and |, takes roots by ** 0.5, and branches by `where`.
+"""
+
+from collections.abc import Sequence
+from math import hypot, inf
+
+import numpy as np
+from numpy import ndarray
+
+from .._typing import Lanes
+
+
+def where(condition: Lanes, yes: Lanes, no: Lanes) -> Lanes:
+    if type(condition) is ndarray:
+        return np.where(condition, yes, no)
+    return yes if condition else no
+
+
+def lesser(a: Lanes, b: Lanes) -> Lanes:
+    return np.minimum(a, b) if type(a) is ndarray or type(b) is ndarray else min(a, b)
+
+
+def greater(a: Lanes, b: Lanes) -> Lanes:
+    return np.maximum(a, b) if type(a) is ndarray or type(b) is ndarray else max(a, b)
+
+
+def over(a: Lanes, b: Lanes) -> Lanes:
+    """a / b, which is infinite or NaN where b is zero."""
+    return a / b if type(b) is ndarray or b else a * inf
+
+
+def everyone(condition: Lanes) -> bool:
+    return bool(condition.all() if type(condition) is ndarray else condition)
+
+
+def anyone(condition: Lanes) -> bool:
+    return bool(condition.any() if type(condition) is ndarray else condition)
+
+
+def length(entries: Sequence[Lanes]) -> Lanes:
+    """The 2-norm."""
+    if entries and type(entries[-1]) is ndarray:
+        return sum(entry * entry for entry in entries) ** 0.5
+    return hypot(*entries)

@@ -1,0 +1,176 @@
+"""The searches of a batch's plain items, made at once on vectors across the items.
+
+An item is plain while its gradient falls steadily and one of the `criteria` ends its search. Any
+other is handed back, for a `Search` of its own to go through the same columns.
+"""
+
+from math import ceil, inf
+
+import numpy as np
+
+from .._typing import Lanes
+from . import criteria
+from .bidiagonal import Bidiagonal, Projection
+from .criteria import AIM, EXACT_FIT
+from .errors import unseen_error
+from .goals import Goal, Noise
+from .pace import steps_left
+from .rules import Care, Rules
+from .secular import EXACT, Root, find_root
+from .stopping import NEAR
+from .tracker import GROWTH, STALE
+
+FAR = 1e75  # a column of this size adds nothing to y, r or the trace of an inverse
+NEWTON_STEPS = 40  # an item that needs more is not worth keeping the others waiting
+
+
+class Bidiagonals(Bidiagonal):
+    """A matrix for each item."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(1.0)
+        self.norm = self.alpha[0] = np.ones(size)
+
+    def extend(self, beta: Lanes, alpha: Lanes, valid: Lanes) -> None:
+        """Add a column to each, or padding where there is no `valid` one."""
+        longest = np.hypot(beta, np.maximum(alpha, self.alpha[-1]))
+        self.norm = np.where(valid, np.maximum(self.norm, longest), self.norm)
+        beta, alpha = np.where(valid, beta, FAR), np.where(valid, alpha, FAR)
+        self.beta.append(beta)
+        self.alpha.append(alpha)
+        self.columns.append((beta * beta, alpha * alpha, alpha * beta))
+        self.k += 1
+
+    def cut(self, k: Lanes) -> Bidiagonal:
+        """Each with padding after its own kth column, to which that is not coupled."""
+        cut = Bidiagonal(1.0)
+        cut.k, cut.norm = int(k.max()), self.norm
+        for j, (beta2, alpha2, coupling) in enumerate(self.columns[: cut.k], start=1):
+            kept, inner = j <= k, j < k
+            padded = np.where(kept, beta2, FAR * FAR), np.where(inner, alpha2, FAR * FAR)
+            cut.columns.append((*padded, np.where(inner, coupling, 0.0)))
+        return cut
+
+
+class Screen:
+    """Takes in a column of every item at a time, and notes where each search ends."""
+
+    def __init__(self, goal: Goal, rules: Rules, careful: Lanes, candidates: Lanes) -> None:
+        """The goal and the rules hold vectors. Items that are not `careful` have `Care.NONE`."""
+        size = len(candidates)
+        self.goal, self.rules, self.careful = goal, rules, careful
+        self.matrix, self.open = Bidiagonals(size), candidates.copy()
+        self.k = np.zeros(size, int)  # where a plain item has ended
+        self.crossed = np.zeros(size, bool)
+        self.cleared = np.zeros(size, bool)  # nothing that matters was left to find
+        self._undamped = Projection(self.matrix, 0.0)
+        self._p = Projection(self.matrix, goal.least) if np.any(goal.least) else self._undamped
+        self._gradients: list[Lanes] = [1.0]
+        self._due, self._soonest, self._milestone = 0, 0, 0.0  # of the next roots
+        self._first, self._firmness = np.zeros(size, int), np.zeros(size)
+        # What a `Scout` knows of the undamped iterates.
+        self._below, self._stalled = np.zeros(size, bool), np.zeros(size, bool)
+        self._inverse: Lanes = 0.0
+        self._total: Lanes = 0.0
+        self._dd: Lanes = 1.0
+        self._drop: Lanes = 1.0
+
+    def take(self, beta: Lanes, alpha: Lanes, last: Lanes, final: bool, pause: bool) -> None:
+        """Judge one more column, the `last` for some or the `final` one. λ moves in a `pause`."""
+        self.matrix.extend(beta, alpha, self.open)
+        self._scout()
+        self._p.advance(self.matrix.k)
+        self.crossed |= self.open & (self.goal.excess(self._undamped) > 0)
+        if pause or (self.open & last).any():
+            self._track(last | final)
+        self._judge()
+        self._gradients.append(self._p.gradient)
+        self.open &= ~last
+
+    def stop(self) -> Lanes:
+        """End the open items at a limit. Returns those that had met no test."""
+        cut_short = self.open & (self._first == 0) & ~self._below
+        self.k[cut_short], self.open[:] = self.matrix.k, False
+        return cut_short
+
+    def left(self) -> float:
+        """About how many more steps the slowest item needs."""
+        steps, rules = 1 + self.matrix.k // 4, self.rules
+        now, before = self._gradients[-1], self._gradients[-1 - steps]
+        left = steps_left(now, before, steps, rules.tolerance, rules.eps)[self.open].max()
+        return max(float(left), 2.0 * (rules.min_iter - self.matrix.k))
+
+    def roots(self) -> Root:
+        """The exact solution of each plain item in its own space."""
+        matrix, outside = self.matrix.cut(self.k), self.crossed & (self.k > 0)
+        multiplier = np.where(outside, self._p.multiplier, self.goal.least)
+        start = Projection(matrix, multiplier, matrix.k)
+        return find_root(self.goal, start, np.where(outside, EXACT, inf), NEWTON_STEPS)
+
+    def _scout(self) -> None:
+        s, eps, space = self._undamped, self.rules.eps, self.rules.space
+        gradient, damped = s.gradient, s.damped
+        s.advance(self.matrix.k)
+        self._drop = np.sqrt(s.damped / damped)
+        self._inverse = self._inverse + self._dd / s.pivots[-1]
+        self._dd = 1.0 + s.ell[-1] * s.ell[-1] * self._dd
+        self._total = self._total + 1 / (s.gradient * s.gradient)
+        if not np.any((self._total * (NEAR * eps * s.matrix.norm) ** 2 > 1) | (s.damped < eps)):
+            return  # all are far from the floor
+        closer = (s.damped <= (EXACT_FIT * eps) ** 2) & (self._drop < 0.5)
+        self._stalled |= self._below & ~((s.gradient < gradient) | closer)
+        self._stalled |= (s.gradient > 0) & criteria.has_rebounded(s, eps, self._total)
+        self._below |= criteria.has_landed(s, eps, space, self.rules.tolerance)
+        self._stalled |= self._below & ~criteria.is_regular(s, eps, space, self._inverse)
+
+    def _track(self, last: Lanes) -> None:
+        p, k = self._p, self.matrix.k
+        stale = self.open & self.crossed & (abs(self.goal.excess(p)) > STALE)
+        near = (k >= self._soonest) & (p.gradient <= self._milestone)
+        if (stale & (near | last | (k >= self._due))).any():
+            accuracy = np.where(stale, STALE / 2, inf)
+            p = self._p = find_root(self.goal, p, accuracy, NEWTON_STEPS).projection
+            self._due, self._soonest = ceil(GROWTH * k), k + 1 + k // 16
+            self._milestone = np.sqrt(p.gradient * self.rules.tolerance)
+
+    def _judge(self) -> None:
+        p, rules, eps, space, k = self._p, self.rules, self.rules.eps, self.rules.space, self._p.k
+        rounded = criteria.on_floor(p, eps)
+        met = rounded | (p.gradient <= rules.tolerance)
+        if not (self.open & (met | self._below | self._stalled | (self._first > 0))).any():
+            return
+        fitting = ~self.crossed & isinstance(self.goal, Noise)
+        current = ~fitting & (~self.crossed | (abs(self.goal.excess(p)) <= STALE))
+        met, faint = met & current, ~criteria.is_damped(p, eps)
+        under = self._below & faint
+        self._first[(self._first == 0) & (met | under)] = k
+        begun, swamped = self._first > 0, under & criteria.is_swamped(p, eps, space)
+
+        bounded = met & self._is_bounded(met & self.open & self.careful, rounded)
+        cleared = (begun & (k == space.rank)) | (bounded & under & ~swamped)
+        if rules.care is Care.ROUNDED:
+            cleared |= under | (begun & (p.gradient <= eps / 4))
+        elif (self.open & under).any():
+            clear = criteria.is_clear(
+                p, self._undamped, eps, space, self._drop, AIM / rules.stretch
+            )
+            thrifty = criteria.is_thrifty(p, eps, self._first, self._inverse)
+            cleared |= under & ~swamped & (clear | (thrifty & ~criteria.is_uneven(eps, space)))
+
+        irregular = faint & self._stalled
+        ends = np.where(self.careful, cleared | (bounded & ~under), met)
+        ends &= self.open & current & ~irregular & (k >= rules.min_iter)
+        self.k[ends], self.cleared[ends] = k, cleared[ends]
+        wary = under & (swamped | fitting | ~self.careful | (k < rules.min_iter))
+        spent = begun & criteria.is_spent(k, self._first)
+        self.open &= ~(ends | irregular | wary | spent | (p.gradient == 0) & current)
+
+    def _is_bounded(self, asked: Lanes, rounded: Lanes) -> Lanes:
+        """As in `Assurance`. The firmness is taken only when its least value leaves a doubt."""
+        p, aim = self._p, AIM / self.rules.stretch
+        error, lam = unseen_error(p, self.rules.space.least) / aim, p.multiplier
+        least = np.where(rounded | (lam == 0), 1.0, 10 * lam / (lam + 4 * p.matrix.norm**2))
+        unsure = asked & (self._firmness == 0) & (least < error) & (error <= 1)
+        if unsure.any():
+            self._firmness = np.where(unsure, criteria.firmness(p), self._firmness)
+        return (error <= 1) & (error <= np.maximum(least, self._firmness))
