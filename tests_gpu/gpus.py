@@ -95,6 +95,7 @@ class Cuda(backends.Torch):
 
 class Mps(backends.Torch):
     dtypes, sparse_formats = backends.SingleDevice.dtypes, backends.SingleDevice.sparse_formats
+    ahead = 20
 
     def __init__(self, index=0):
         super().__init__(f"mps:{index}")

@@ -124,3 +124,31 @@ def test_a_backward_product_serves_all_items():
         return len(calls)
 
     assert products(2) == products(12)
+
+
+@shapes
+@pytest.mark.parametrize("copies", [1, 3], ids=["few", "screened"])
+@pytest.mark.parametrize("form", ["stack", "operator"])
+@pytest.mark.parametrize("name", ["radius", "multiplier", "noise_norm"])
+def test_each_goal_against_finite_differences(shape, copies, form, name):
+    A, b = (torch.cat([t.detach()] * copies) for t in batch(shape))
+    A = A + 0.3 * torch.eye(*shape)  # of full rank, so that any change in it is smooth
+    fractions = torch.linspace(0.2, 0.8, len(b), dtype=b.dtype)
+    least = (b - (A @ A.pinverse() @ b[..., None])[..., 0]).norm(dim=1)
+    values = {"radius": 4 * fractions**2, "multiplier": fractions}.get(name)
+    values = least + fractions * (b.norm(dim=1) - least) if values is None else values
+
+    def x(A, b, values):
+        return solve_batch(FORMS[form](A)[0], b, **{name: values}, rtol=1e-14).x
+
+    inputs = leaf(A), leaf(b), leaf(values)
+    assert torch.autograd.gradcheck(x, inputs, fast_mode=True, rtol=1e-5, atol=1e-8)
+
+
+def test_one_multiplier_for_all_gets_the_sum():
+    A, b = batch((7, 4))
+    multiplier = leaf(0.3)
+    expected = torch.linalg.solve(
+        A.mT @ A + multiplier * torch.eye(4).double(), A.mT @ b[..., None]
+    )[..., 0]
+    assert_same_gradients(solve_batch(A, b, multiplier=multiplier).x, expected, [A, b, multiplier])

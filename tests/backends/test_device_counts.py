@@ -1,6 +1,6 @@
-"""The reads, operations and allocations of an iteration on a device (see docs/backends.md)."""
+"""The reads, operations and allocations of a solve on a device (see docs/backends.md)."""
 
-from statistics import median
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ pytest.importorskip("torch")
 
 from tests.support.counting import Counts
 
-M, N, STEPS = 700, 600, 12  # long enough for the kernels of long vectors
+M, N, STEPS = 530, 520, 100  # long enough for the kernels of long vectors
 DTYPES = ["float64", "complex128", "float32", "complex64"]
 
 
@@ -24,86 +24,101 @@ def problem(dtype, size=1.0):
     return (A * turn).astype(dtype), rng.standard_normal(M).astype(dtype)
 
 
-def counted(call, A, b, radius=np.inf, **options):
-    options = {"max_iter": STEPS, "min_iter": STEPS, "reorthogonalize": False, **options}
+def counted(call, A, b, radius=np.inf, steps=STEPS, **options):
+    """The counts of a whole solve of so many iterations."""
+    options = {"max_iter": steps, "reorthogonalize": False, **options}
     with any_ending(), Counts((M, N), long=N) as counts:
-        call(A, b, radius, callback=counts.mark, **options)
-    assert len(counts.iterations()) == options["max_iter"] - 1
-    return counts
+        assert np.all(call(A, b, radius, **options).iterations == steps)
+    return counts.total
 
 
-def iterations(backend, dtype, form="dense", size=1.0, **options):
+def each_step(call, A, b, steps=20, **options):
+    """What one more iteration adds, on average. The start and the end cancel."""
+    short, long = (counted(call, A, b, steps=k, **options) for k in (15, 15 + steps))
+    return Counter({name: count / steps for name, count in (long - short).items()})
+
+
+def single(backend, dtype, form="dense", size=1.0):
     A, b = problem(dtype, size)
-    return counted(solve, operand(backend, A, form), backend.asarray(b), **options).iterations()
+    return operand(backend, A, form), backend.asarray(b)
 
 
 def plain_operations(dtype):
-    """Two updates, two squared norms and one stack. Only a real double square is one `dot`."""
-    return {"float64": 5, "complex128": 5}.get(dtype, 7)
+    """Two updates and two squared norms. Only a double square is one `dot`."""
+    return {"float64": 4, "complex128": 4}.get(dtype, 6)
 
 
-def assert_one_read_and_no_vector(steps, scalars):
-    for step in steps:
-        assert (step["products"], step["reads"], step["read"]) == (2, 1, 2)
-        assert (step["vectors"], step["writes"]) == (0, 0)
-        assert step["scalars"] <= scalars
-
-
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("form", ["dense", "coo", "operator"])
-def test_an_iteration(accelerator, form, dtype):
-    steps = iterations(accelerator, dtype, form, radius=50.0)
-    assert_one_read_and_no_vector(steps, scalars=3)
-    operations = [step["operations"] for step in steps]
-    assert min(operations) == plain_operations(dtype)
-    assert max(operations) <= plain_operations(dtype) + 2
-
-
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(("options", "added"), [({"max_vectors": 0}, 3), ({"scale": 2.0}, 2)])
-def test_what_an_option_adds(accelerator, dtype, options, added):
-    steps = iterations(accelerator, dtype, **options)
-    assert_one_read_and_no_vector(steps, scalars=3)
-    assert min(step["operations"] for step in steps) == plain_operations(dtype) + added
-
-
-@pytest.mark.parametrize("dtype", DTYPES)
-def test_what_reorthogonalisation_adds(accelerator, dtype):
-    steps = iterations(accelerator, dtype, reorthogonalize=True)
-    assert_one_read_and_no_vector(steps, scalars=5)
-    added = median(step["operations"] for step in steps) - plain_operations(dtype)
-    assert 3 <= added <= (7 if "complex" in dtype else 5)
-
-
-def test_twelve_operations_at_the_worst(accelerator):
-    """Single precision, LSQR's recurrences, and both vectors rescaled in every iteration."""
-    steps = iterations(accelerator, "float32", size=1e6, max_vectors=0)
-    assert_one_read_and_no_vector(steps, scalars=3)
-    assert max(step["operations"] for step in steps) == 12
-
-
-def test_compression_reads_nothing(accelerator):
-    steps = iterations(accelerator, "float32", max_vectors=16, max_iter=60, min_iter=60)
-    assert all((step["reads"], step["read"]) == (1, 2) for step in steps)
-    compressions = [step for step in steps if step["writes"]]
-    assert 0 < len(compressions) < len(steps) / 4
-    assert all(step["writes"] == 1 and step["written"] < 16 * 16 for step in compressions)
-    assert not any(step["vectors"] for step in steps if not step["writes"])
-
-
-@pytest.mark.parametrize("form", ["dense", "operator"])
-@pytest.mark.parametrize("max_vectors", [None, 0])
-def test_no_vector_crosses_in_a_whole_solve(accelerator, form, max_vectors):
-    A, b = problem("float32")
-    A, b = operand(accelerator, A, form), accelerator.asarray(b)
-    total = counted(solve, A, b, 50.0, max_vectors=max_vectors).total
-    assert total["reads"] <= total["products"] / 2 + 5
-    assert total["read"] <= 3 * total["reads"]
+@pytest.mark.parametrize(
+    ("form", "dtype"), [*(("dense", dtype) for dtype in DTYPES), ("operator", "float32")]
+)
+def test_a_solve(accelerator, form, dtype):
+    total = counted(solve, *single(accelerator, dtype, form), 1e3)
+    assert total["reads"] <= STEPS / 4
+    assert total["operations"] <= min(8, plain_operations(dtype) + 1.5) * STEPS
+    assert total["read"] <= 2 * STEPS + 20  # no vector crosses
     assert total["written"] <= 2 * STEPS  # the coefficients of x and of dx/dλ
 
 
+@pytest.mark.parametrize("size", [1e-6, 1.0, 1e6])
+def test_an_iteration_in_any_units(accelerator, size):
+    step = each_step(solve, *single(accelerator, "float32", size=size))
+    assert (step["products"], step["read"], step["reads"]) == (2, 2, 0.1)
+    assert step["operations"] == pytest.approx(6.3)  # a burst allocates, copies u, stacks scalars
+    assert (step["vectors"], step["writes"]) == (0.1, 0)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_what_an_option_adds(accelerator, dtype):
+    def added(**options):
+        step = each_step(solve, *single(accelerator, dtype), **options)
+        return step["operations"] - plain_operations(dtype) - 0.3, step["reads"]
+
+    assert added(scale=2.0) == pytest.approx((2, 0.1))
+    operations, reads = added(reorthogonalize=True)
+    assert 3.9 <= operations <= (11.1 if "complex" in dtype else 7.1)  # with a second pass
+    assert reads == 0.1
+    operations, reads = added(max_vectors=0)  # LSQR's own vectors need the host at each step
+    assert 3.6 <= operations <= 6
+    assert reads == 1
+
+
+@pytest.mark.parametrize("radius", [150.0, 300.0, 600.0])
+@pytest.mark.parametrize("max_vectors", [None, 32])
+def test_steps_run_ahead_cost_little(accelerator, radius, max_vectors):
+    A, b = single(accelerator, "float64", "operator")
+    with Counts((M, N), long=N) as counts:
+        result = solve(A, b, radius, max_vectors=max_vectors, reorthogonalize=False)
+    assert result.success
+    assert result.iterations >= 100
+    assert counts.total["products"] == result.products <= 1.1 * (2 * result.iterations + 3)
+    assert counts.total["reads"] <= result.iterations / 4
+
+
+@pytest.mark.parametrize("limit", [1, 2, 9, 14, 40])
+def test_no_limit_is_passed(accelerator, limit):
+    A, b = single(accelerator, "float32")
+    assert counted(solve, A, b, steps=limit)["products"] == 2 * limit + 3
+    with any_ending():
+        result = solve(A, b, 100.0, max_boundary_iter=limit, rtol=0)
+    assert sum(step.on_boundary for step in result.history) == limit + 1
+    assert result.products == 2 * result.iterations + 3
+
+
+def test_a_sparse_matrix_adds_few_reads(accelerator):
+    A, b = problem("float32")
+    A = accelerator.sparse(np.triu(np.tril(A, 3), -3), "coo")
+    assert counted(solve, A, accelerator.asarray(b), 1e5)["reads"] <= STEPS / 4
+
+
+def test_compression_reads_nothing(accelerator):
+    total = counted(solve, *single(accelerator, "float32"), 1e3, max_vectors=32)
+    assert total["read"] <= 2 * STEPS + 20
+    assert 1 < total["writes"] < STEPS / 4
+    assert total["written"] < total["writes"] * 32 * 32
+
+
 def test_a_smaller_radius_makes_no_product(accelerator):
-    solver = Solver(*map(accelerator.asarray, problem("float32")), rtol=1e-4)
+    solver = Solver(*single(accelerator, "float32"), rtol=1e-4)
     solver.solve(20.0)
     with Counts((M, N), long=N) as counts:
         assert solver.solve(10.0).success
@@ -111,17 +126,31 @@ def test_a_smaller_radius_makes_no_product(accelerator):
     assert counts.total["reads"] == 2
 
 
-@pytest.mark.parametrize("items", [2, 6])
-@pytest.mark.parametrize("form", ["shared", "stack"])
-def test_one_read_serves_a_batch(accelerator, form, items):
+def batch(backend, items, form="shared"):
     A, b = problem("float32")
     A = A if form == "shared" else np.stack([A] * items)
-    b = np.stack([np.roll(b, i) for i in range(items)])
-    steps = counted(solve_batch, accelerator.asarray(A), accelerator.asarray(b)).iterations()
-    for step in steps:
-        assert (step["products"], step["reads"], step["read"]) == (2, 1, 2 * items)
-        assert (step["vectors"], step["writes"]) == (2, 0)  # the products' arguments
-    assert min(step["operations"] for step in steps) == 3 + 6 * items
+    return backend.asarray(A), backend.asarray(np.stack([np.roll(b, i) for i in range(items)]))
+
+
+@pytest.mark.parametrize(
+    ("options", "operations"),
+    [({}, 6.2), ({"callback": lambda step: False}, 6.2), ({"reorthogonalize": True}, 13.2)],
+    ids=["screened", "watched", "orthogonal"],
+)
+@pytest.mark.parametrize(("form", "items"), [("shared", 2), ("stack", 9), ("shared", 40)])
+def test_an_iteration_of_a_batch_does_not_grow_with_it(
+    accelerator, form, items, options, operations
+):
+    step = each_step(solve_batch, *batch(accelerator, items, form), **options)
+    assert (step["products"], step["read"], step["reads"]) == (2, 2 * items, 0.1)
+    assert step["operations"] <= operations + 1e-9
+
+
+@pytest.mark.parametrize("items", [8, 200])
+def test_a_whole_batch(accelerator, items):
+    total = counted(solve_batch, *batch(accelerator, items), 1e3)
+    assert total["operations"] + total["products"] <= 10 * STEPS
+    assert total["reads"] <= STEPS / 4
 
 
 def test_the_counter_sees_each_kind_of_waste(accelerator):

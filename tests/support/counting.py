@@ -1,7 +1,6 @@
-"""Counts what a solve asks of a PyTorch device, iteration by iteration."""
+"""Counts what a solve asks of a PyTorch device."""
 
 from collections import Counter
-from itertools import pairwise
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -13,7 +12,7 @@ WAITS = (aten._local_scalar_dense, aten.equal, aten.nonzero, aten.masked_select)
 
 
 class Counts(TorchDispatchMode):
-    """Sees every operation. Give `mark` as the callback, to end each iteration.
+    """Sees every operation.
 
     `products` are operations on a matrix with one of the given shapes, and count as nothing else.
     `views` launch nothing. `vectors` are new tensors of at least `long` entries, and `scalars` are
@@ -23,15 +22,7 @@ class Counts(TorchDispatchMode):
     def __init__(self, shape, long):
         super().__init__()
         self._shapes, self._long = (shape, shape[::-1]), long
-        self.total, self._marks = Counter(), []
-
-    def mark(self, step):
-        if not step.item:
-            self._marks.append(self.total.copy())
-
-    def iterations(self):
-        """The counts of each iteration after the first."""
-        return [after - before for before, after in pairwise(self._marks)]
+        self.total = Counter()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))

@@ -27,7 +27,6 @@ from lstr_xp import (
     solve,
     solve_batch,
 )
-from lstr_xp._batch.march import FEW
 
 from .backends import BACKENDS
 from .oracle import Oracle, assert_promises, norm, widened
@@ -37,6 +36,7 @@ from .tuning import always_tuned, as_on_a_device
 
 # A failure is honest, but on exact products only these have a cause that the case can give.
 LIMITS = {Status.MAX_ITER, Status.MAX_BOUNDARY_ITER, Status.PRECISION_LIMIT}
+FEW = 2  # items of a crowd; the solver would not screen so few
 
 
 def matrix(rng, dtype):
@@ -90,7 +90,7 @@ def times_rows(stack, rows):
 class Case:
     """A problem of order 1 for the oracle, and the same in other units for the solver."""
 
-    crowds = 0.15
+    crowds = 0.1
 
     def __init__(self, seed, backends):
         rng = self.rng = np.random.default_rng(seed)
@@ -140,8 +140,9 @@ class Case:
         statuses = self.run_a_front_end()
         return statuses + self.run_a_crowd() if self.rng.random() < self.crowds else statuses
 
+    @mock.patch("lstr_xp._batch.march.FEW", FEW)
     def run_a_crowd(self):
-        """Enough items to be screened together, with each kind of goal."""
+        """Items that are screened together, with each kind of goal."""
         (A, b), xp = self.operands(), self.backend.xp
         if self.form == "operator":
             stack = xp.stack([self.backend.asarray(self.A * self.a_unit)] * FEW)
@@ -151,7 +152,7 @@ class Case:
             A = xp.stack([A] * FEW)
         batch = partial(solve_batch, A, xp.stack([b] * FEW), **self.options)
         radii = [self.radius() for _ in range(2)]
-        results = batch([radius * self.x_unit for radius in radii] * (FEW // 2))
+        results = batch([radius * self.x_unit for radius in radii])
         statuses = [self.check(results[i], radius) for i, radius in enumerate(radii)]
         batch = partial(batch, steihaug_toint=None, fraction_opt=None)
         solver = SimpleNamespace(

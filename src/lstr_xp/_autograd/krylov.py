@@ -81,13 +81,20 @@ class Damped:
         sizes, n = norms(f), K.shape[1]
         if not (live := on_host(sizes) != 0).any():
             return f.new_zeros((len(f), n))
+        least = 0.0 if multipliers is not None else float(self._roots[live].min())
+        multipliers = np.zeros(len(f)) if multipliers is None else multipliers
+        known = {"care": care, "least": least}
+        if K.part and live.mean() < 0.9:  # items inside and on the boundary need different solves
+            rows = torch.as_tensor(np.flatnonzero(live), device=f.device)
+            x = self._solve(K.part(rows), ratio(f[rows], sizes[rows]), multipliers[live], known)
+            return f.new_zeros((len(f), n)).index_copy_(0, rows, x) * sizes
+        return self._solve(K, ratio(f, sizes), multipliers, known) * sizes
+
+    def _solve(self, K: RowMap, f: Tensor, multipliers: Lanes, known: dict[str, Any]) -> Tensor:
         options = dict(self._options)
-        if 2 * K.cost >= min(K.shape) * n and options.get("max_vectors") != 0:
+        if 2 * K.cost >= min(K.shape) * K.shape[1] and options.get("max_vectors") != 0:
             options.setdefault("reorthogonalize", True)  # an `Operator` cannot state its cost
-        A, f = K.operator(), ratio(f, sizes)
-        known: dict[str, Any] = {"care": care, "least": 0.0}
-        if multipliers is None:
-            multipliers, known["least"] = np.zeros(len(f)), float(self._roots[live].min())
+        A = K.operator()
         if len(f) == 1:
             session = Session(A, f, cast(Options, options), keep=False, **known)
             results = session.run([Multiplier(multipliers.item())])
@@ -97,9 +104,9 @@ class Damped:
                 A, f, Multiplier, lambda _: multipliers, cast(Options, options), **known
             )
             notable = {*np.flatnonzero(~solved.success).tolist(), *solved._items.doubtful}
-            x, results = solved.x, [solved._items[i] for i in sorted(notable) if live[i]]
+            x, results = solved.x, [solved._items[i] for i in sorted(notable) if f[i].any()]
         _report(results)
-        return x * sizes  # type: ignore[no-any-return]
+        return cast(Tensor, x)
 
 
 def _report(results: Sequence[Result]) -> None:

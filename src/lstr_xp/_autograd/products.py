@@ -1,6 +1,6 @@
 """A and Aᴴ as maps on rows, one for each item."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._backends.backend import is_complex
 from .._backends.maps import Product
-from .._backends.torch.backend import TorchBackend
+from .._backends.torch.backend import TorchBackend, may_round
 from .._batch.problem import BatchProblem
 from .._operators.fields import OnReals
 from .._operators.operator import ComplexLinear, Operator, stands_for_matrix
@@ -23,10 +23,16 @@ class RowMap(NamedTuple):
     shape: tuple[int, int]
     like: Tensor  # no entries, but the rows' count, dtype and device
     cost: int = 0  # of a product, in entries of a dense matrix; 0 if unknown
+    part: Callable[[Tensor], "RowMap"] | None = None  # the map of the listed rows, for a matrix
 
     @property
     def H(self) -> "RowMap":
-        return self._replace(forward=self.adjoint, adjoint=self.forward, shape=self.shape[::-1])
+        return self._replace(
+            forward=self.adjoint,
+            adjoint=self.forward,
+            shape=self.shape[::-1],
+            part=self._parts(lambda part, rows: part.H),
+        )
 
     def operator(self) -> Operator:
         """Only a matrix has a cost, and only a matrix is known to be linear over ℂ."""
@@ -35,7 +41,9 @@ class RowMap(NamedTuple):
     def weighted(self, weights: Tensor) -> "RowMap":
         """A diag(weights)."""
         return self._replace(
-            forward=lambda v: self.forward(v * weights), adjoint=lambda u: self.adjoint(u) * weights
+            forward=lambda v: self.forward(v * weights),
+            adjoint=lambda u: self.adjoint(u) * weights,
+            part=self._parts(lambda part, rows: part.weighted(weights[rows])),
         )
 
     def damped(self, root: Tensor) -> "RowMap":
@@ -45,11 +53,24 @@ class RowMap(NamedTuple):
             forward=lambda v: torch.cat([self.forward(v), root * v], dim=1),
             adjoint=lambda u: torch.addcmul(self.adjoint(u[:, :m]), root, u[:, m:]),
             shape=(m + n, n),
+            part=self._parts(lambda part, rows: part.damped(root[rows])),
         )
+
+    def _parts(self, change: Callable[["RowMap", Tensor], "RowMap"]) -> Any:
+        part = self.part
+        return None if part is None else lambda rows: change(part(rows), rows)
 
 
 def matrix_products(A: Tensor, b: Tensor) -> RowMap:
     """The products that a batch would use, outside autograd."""
+
+    def part(rows: Tensor) -> RowMap:
+        return matrix_products(A[rows], b[rows])
+
+    like = b.new_empty((len(b), 0))
+    if A.ndim == 3 and not may_round(b.real.dtype == torch.float32):  # it uses all its threads
+        products = TorchBackend(b, None).stack_products(A.detach().to(b.dtype).resolve_conj())
+        return RowMap(*products, (A.shape[1], A.shape[2]), like, A[0].numel(), part)
     problem = BatchProblem(A, b, {})
     backend = problem.backend
 
@@ -61,7 +82,9 @@ def matrix_products(A: Tensor, b: Tensor) -> RowMap:
         return apply
 
     products = on_tensors(problem.forward), on_tensors(problem.adjoint)
-    return RowMap(*products, problem.shape, b.new_empty((len(b), 0)), problem.cost)
+    whole = RowMap(*products, problem.shape, like, problem.cost)
+    shared = A.ndim == 2
+    return whole._replace(part=(lambda rows: whole._replace(like=like[rows])) if shared else part)
 
 
 def operator_products(A: Any, b: Tensor, x: Tensor, batched: bool) -> RowMap:

@@ -30,7 +30,7 @@ def ratio(x: Tensor, size: Tensor) -> Tensor:
     """x / size, and zero where the size is."""
     if x.is_complex():  # a complex division would square the size
         return torch.complex(ratio(x.real, size), ratio(x.imag, size))
-    return only(size != 0, x / size)
+    return x / size if x.is_cpu and size.all() else only(size != 0, x / size)
 
 
 def only(kept: Tensor, x: Tensor) -> Tensor:

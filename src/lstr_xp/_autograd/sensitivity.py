@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._batch.items import Items
+from .._batch.items import Items, among
 from .._status import Status
 from .._subproblem.goals import Goal, Multiplier, Noise
 from .._subproblem.rules import Care
@@ -43,7 +43,7 @@ class Solved(NamedTuple):
         statuses, *numbers = (
             items.fields[name] for name in ("status", "multiplier", "on_boundary")
         )
-        stationary = np.logical_or.reduce([statuses == status for status in STATIONARY])
+        stationary = among(statuses, STATIONARY)
         return cls(statuses, stationary, numbers[0], numbers[1], kind, given, batched)
 
 

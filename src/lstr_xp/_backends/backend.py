@@ -130,6 +130,14 @@ class Backend:
 
         return matrix.__matmul__, adjoint, prod(matrix.shape)
 
+    def stack_products(self, stack: Array) -> tuple[Product, Product]:
+        """A and Aᴴ on rows, for a dense matrix for each row."""
+        conj = self.xp.conj if is_complex(stack.dtype) else lambda rows: rows
+        return (
+            lambda v: self._each(stack, v[:, :, None])[:, :, 0],
+            lambda u: conj(self._each(conj(u)[:, None, :], stack)[:, 0, :]),
+        )
+
     def foreign(self, name: str, array: Any) -> TypeError:
         return TypeError(
             f"{name} is a {type(array).__module__}.{type(array).__qualname__}, but b belongs to "
@@ -144,6 +152,9 @@ class Backend:
             raise ValueError(
                 f"{name} is on device {device}, but b is on {self.device}; move them to one device"
             )
+
+    def _each(self, left: Array, right: Array) -> Array:
+        return left @ right
 
     def _floating(self, argument: str, dtype: Any) -> str:
         name = dtype_name(dtype)

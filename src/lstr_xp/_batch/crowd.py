@@ -12,6 +12,7 @@ from .._basis.rows import WINDOW
 from .._iteration.inspection import SLACK
 from .._operators.golub_kahan import Pair, Wear, in_range
 from .._operators.system import System
+from .._subproblem.screen import Reading
 from .._typing import Array, Lanes
 from .group import Group
 
@@ -24,15 +25,6 @@ class Step(NamedTuple):
     twice: bool = False  # Gram-Schmidt made two passes
 
 
-class Reading(NamedTuple):
-    """A column for each item. After the `last` of an item, its process needs care."""
-
-    beta: Lanes
-    alpha: Lanes
-    usable: Lanes
-    last: Lanes
-
-
 class Crowd(Pair):
     """All items take every step. One that needs care is left behind, at the start of that burst."""
 
@@ -41,11 +33,11 @@ class Crowd(Pair):
         super().__init__(group.stacked)
         stacked = self.stacked = group.stacked
         self._group, self._plan, self.k, self.running = group, plan, 0, True
-        size, n = group.size, group.shape[1]
+        size, n = group.size, group.n
         self.room = _room(plan, size * n * stacked.precision.itemsize)
         self.block = stacked.block((size, self.room, n))
         self.squares = stacked.block((size, self.room), real=True)
-        linear_map = LinearMap(group.forward, group.adjoint, stacked, 0)
+        linear_map = LinearMap(*group.products, stacked, 0)
         self.system = System(linear_map, group.b, 1.0, group.weights)
 
         self.u, w, uu = self.system.start()
@@ -60,6 +52,7 @@ class Crowd(Pair):
         self.sound = in_range(stacked, uu) & in_range(stacked, vv)  # all its steps stand
         self.good = np.zeros(size, int)  # steps after which its u is known
         self._wear, self._parked = Wear(self.alpha, stacked.eps), dict[int, tuple[Array, Lanes]]()
+        self._size = self.alpha  # the largest α or β so far
         self._wear.twice = stacked.is_single  # one pass would soon fail most items
         self._silence()
 
@@ -72,15 +65,18 @@ class Crowd(Pair):
         stacked, wear, first = self.stacked, self._wear, self.k
         count = alike(first, self._plan.orthogonal, min(count, self.room - 1 - first))
         orthogonal = first + 1 < self._plan.orthogonal
-        wear.twice |= orthogonal and bool((wear.is_near() & wanted & self.sound).any())
+        wear.twice |= orthogonal and bool((wear.is_near(self._size) & wanted & self.sound).any())
+        # A launch is saved if v is made in its row, but a caller's products get it contiguous.
+        direct = self._plan.ahead and self._group.problem.own_products and not stacked.fixed_shapes
         before, scalars = stacked.copy(self.u), list[Array]()
         while not scalars or (self.k < first + count and in_time()):
             then = self._gram_schmidt() if orthogonal else None
-            uu = self.system.run(self.recur((1.0, None), (-1.0, None), self.v, then))
+            out = self.block[:, self.k + 1, :] if direct else self.v
+            uu = self.next_v(self.system.sweep(self.next_u(1.0, None)), -1.0, None, out, then)
             scalars += uu, self.square
             self.k += 1
-            self._hold()
-        tested = self._group.matrix_free and not first
+            self._hold(written=direct and self.v is out)
+        tested = self._group.problem.matrix_free and not first
         values = stacked.read([*scalars, stacked.dot(before, self.u)] if tested else scalars)
         started = self.sound
         if tested:
@@ -115,8 +111,9 @@ class Crowd(Pair):
                 table[:, :, j] = np.where(coefficients[:, j] == 0, 0.0, coefficients[:, j] / norm).T
         return stacked.times(stacked.from_host(table), self.block[:, :width, :])
 
-    def _hold(self) -> None:
-        self.block = self.stacked.put(self.block, self.k, self.v)
+    def _hold(self, written: bool = False) -> None:
+        if not written:
+            self.block = self.stacked.put(self.block, self.k, self.v)
         if self.k + 1 < self._plan.orthogonal:
             self.squares = self.stacked.put(self.squares, self.k, self.square[:, 0])
 
@@ -131,7 +128,8 @@ class Crowd(Pair):
         beta = np.sqrt(uu * self.steps[-1].vv)
         alpha = np.where(uu == 0, 0.0, np.sqrt(uu * np.maximum(vv, stacked.least_square)))
         usable = was_sound & ((uu == 0) | (in_range(stacked, uu) & (vv < np.inf)))
-        bearable = self._wear.take(beta, alpha, orthogonal)
+        self._size = np.maximum(self._size, np.maximum(alpha, beta))
+        bearable = self._wear.take(beta, alpha, self._size) if orthogonal else True
         self.sound = was_sound & in_range(stacked, uu) & in_range(stacked, vv) & bearable
         self.steps.append(Step(uu, vv, self._wear.twice))
         return Reading(beta / self.alpha, alpha / self.alpha, usable, ~self.sound)
@@ -146,7 +144,7 @@ class Crowd(Pair):
 
     def _silence(self) -> None:
         """The caller's products get zeros for the items left behind, since NaN may spread there."""
-        if self._group.matrix_free and not self.sound.all():
+        if not (self._group.problem.own_products or self.sound.all()):
             stacked, ones = self.stacked, self.stacked.xp.ones_like(self.square)
             self.u, self.v = stacked.only(self.sound, self.u), stacked.only(self.sound, self.v)
             self.square = stacked.choose(self.sound, self.square, ones)

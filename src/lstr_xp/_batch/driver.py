@@ -75,7 +75,7 @@ class Lockstep(Generic[T]):
         if not rows:
             return {}
         xp = self._group.backend.xp
-        if self._group.any_rows:
+        if self._group.problem.any_rows:
             images = product(xp.stack(list(rows.values())))
             return {i: images[place, :] for place, i in enumerate(rows)}
         idle = xp.zeros_like(next(iter(rows.values())))

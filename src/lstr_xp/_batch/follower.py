@@ -20,7 +20,7 @@ class Follower(Krylov):
     """It has only the norms of its vectors until the crowd has ended, and then goes on alone."""
 
     def __init__(self, group: Group, plan: Plan, crowd: Crowd, item: int) -> None:
-        super().__init__(group.vectors, group.shape[1], float(group.units[item]), plan)
+        super().__init__(group.vectors, group.n, float(group.units[item]), plan)
         self._crowd: Crowd | None = crowd
         self._item = item
 
@@ -32,7 +32,7 @@ class Follower(Krylov):
             float(self._crowd.alpha[item]),
             float(self._crowd.spread[item]),
         )
-        process.wear = Wear(process.alpha, self.vectors.eps)
+        process.size, process.wear = process.alpha, Wear(process.alpha, self.vectors.eps)
         self.basis.rows.norms.append(process.nu)
         self._begin(inspection.settings, outcome)
         self._catch_up(self._crowd)

@@ -1,6 +1,6 @@
 """The items of a `BatchResult`. The `Result` of a plain one is made only when it is asked for."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from .._iteration.history import Replay
 from .._result import Result
+from .._status import Status
 from .._subproblem.goals import Goal, Units
 from .._subproblem.screen import Screen
 from .._typing import HostArray, Lanes
@@ -71,3 +72,10 @@ class Items:
     @property
     def doubtful(self) -> list[int]:
         return [i for i, result in self.made.items() if result._doubtful]
+
+
+def among(statuses: Lanes, successes: Collection[Status]) -> Lanes:
+    """Whether each is one of these, which include `CONVERGED`. Comparing objects is slow."""
+    found = statuses == Status.CONVERGED
+    found[~found] = [status in successes for status in statuses[~found]]
+    return found

@@ -9,11 +9,10 @@ import numpy as np
 from .. import _backends
 from .._backends.maps import Product
 from .._backends.numpy.host import as_numpy
-from .._backends.stacked import Stacked
 from .._backends.subnormals import SAFE, at_risk, spoils_b, spoils_matrix
 from .._backends.vectors import InPlaceVectors, precision_of
 from .._engine.region import Region, has_complex_center
-from .._operators.operator import Operator, is_matrix_free, stands_for_matrix
+from .._operators.operator import ComplexLinear, Operator, is_matrix_free, stands_for_matrix
 from .._operators.products import Products
 from .._typing import Array, Lanes
 
@@ -33,6 +32,7 @@ class BatchProblem:
                 f"b must hold a right-hand side in each row, got shape {tuple(b.shape)}"
             )
         self.size, self.cost, self.extra_products = b.shape[0], 0, 0
+        self.own_products = not self.matrix_free or isinstance(A, ComplexLinear)  # no caller's
         self.any_rows = False  # the products take any number of rows, so finished items drop out
         self.over_reals = False  # see `Plan.over_reals`
         self.stack: Array | None = None  # the items' own matrices
@@ -93,9 +93,7 @@ class BatchProblem:
             raise TypeError(f"A is a sparse stack of shape {shape}; use an Operator for it")
         else:
             self.stack = backend.cast(A, dtype)
-            self.forward, self.adjoint = stack_products(
-                backend.stacked(precision_of(dtype)), self.stack
-            )
+            self.forward, self.adjoint = backend.stack_products(self.stack)
             self.cost = shape[1] * shape[2]
         return backend.reshape(backend.cast(b, dtype), (self.size, shape[-2])), dtype
 
@@ -138,15 +136,6 @@ class BatchProblem:
         if b not in (wanted, (*wanted, 1)) and (*b, 1) != wanted:
             raise ValueError(f"b has shape {b}, but A of shape {matrix} needs {wanted}: a row each")
         self.x_shape = self.size, matrix[-1], *b[2:]
-
-
-def stack_products(stacked: Stacked, stack: Array) -> tuple[Product, Product]:
-    """A and Aᴴ for a matrix for each row."""
-    conj = stacked.xp.conj if stacked.is_complex else lambda rows: rows
-    return (
-        lambda v: (stack @ v[:, :, None])[:, :, 0],
-        lambda u: conj((conj(u)[:, None, :] @ stack)[:, 0, :]),
-    )
 
 
 def _has_one_row(A: Any) -> bool:

@@ -38,7 +38,7 @@ def run_batch(
     """
     given = checked(options)
     problem = BatchProblem(A, b, given)
-    size, backend, width = problem.size, problem.backend, _group_size(problem)
+    size, backend, width = problem.size, problem.backend, _group_size(problem, given)
     settings, plan = configure(given, problem, private, BUDGET // width)
     table, bar = Table(kind, values(size), problem.vectors.is_single), Bar()
     deadline = inf if settings.time_limit is None else monotonic() + settings.time_limit
@@ -48,7 +48,7 @@ def run_batch(
             if given.get("progress"):
                 bar.show((items.stop - left) / size, f"{items.stop - left} of {size} problems")
 
-        x = March(Group.of(problem, items), table, settings, plan, deadline, report).run()
+        x = March(Group(problem, items), table, settings, plan, deadline, report).run()
         report(0)
         return x
 
@@ -67,10 +67,10 @@ def run_batch(
     return BatchResult(x, table.close(problem.finite))
 
 
-def _group_size(problem: BatchProblem) -> int:
+def _group_size(problem: BatchProblem, given: dict[str, Any]) -> int:
     """Very many items take turns with the memory budget, so that none needs compression."""
     size: int = problem.size
-    if problem.matrix_free:
+    if problem.matrix_free or "time_limit" in given:
         return size
     basis: int = min(*problem.shape, AMPLE) * problem.shape[1] * problem.vectors.precision.itemsize
     return min(size, max(LEAST_GROUP, BUDGET // (2 * basis)))

@@ -12,7 +12,7 @@ from .._status import SUCCESSES, Status
 from .._subproblem.errors import DOUBT
 from .._subproblem.goals import Goal, Radius
 from .._typing import Lanes
-from .items import FIELDS, Items, Traces
+from .items import FIELDS, Items, Traces, among
 
 NUMBERS = (
     "status", "on_boundary", "multiplier", "x_norm", "residual_norm", "gradient_norm",
@@ -39,21 +39,20 @@ class Table:
             getattr(self.outcome, name)[item] = getattr(outcome, name)
         self._iterations[item], self._own[item] = len(outcome.history), replace(outcome, x=None)
 
-    def enter_many(self, items: range, chosen: Lanes, outcome: Outcome, iterations: Lanes) -> None:
-        """Take the `chosen` entries of an outcome for these items."""
+    def enter_many(self, rows: slice, chosen: Lanes, outcome: Outcome, iterations: Lanes) -> None:
+        """Take the `chosen` entries of an outcome for these rows."""
         if chosen.any():
-            rows = slice(items.start, items.stop)
             for name in NUMBERS:
                 np.copyto(getattr(self.outcome, name)[rows], getattr(outcome, name), where=chosen)
             np.copyto(self._iterations[rows], iterations, where=chosen)
 
     def close(self, finite: Lanes) -> Items:
         """The results. An item that is not `finite` was refused."""
-        outcome, everyone = self.outcome, range(len(finite))
-        self.enter_many(everyone, ~finite, REFUSED, 0)
+        outcome = self.outcome
+        self.enter_many(slice(None), ~finite, REFUSED, 0)
         fields = {name: getattr(outcome, name) for name in FIELDS if name in NUMBERS}
         fields["iterations"] = self._iterations
-        fields["success"] = np.logical_or.reduce([outcome.status == status for status in SUCCESSES])
+        fields["success"] = among(outcome.status, SUCCESSES)
         items = Items(fields, {}, self.traces)
         doubtful = np.flatnonzero((outcome.unseen > DOUBT) | (outcome.rounding > DOUBT)).tolist()
         for i in sorted({*self._own, *doubtful}):

@@ -7,7 +7,7 @@ from .._backends.subnormals import at_risk
 from .._backends.vectors import Vectors
 from .._basis.basis import Basis, SecondPass
 from .._basis.plan import Plan, alike
-from .._operators.golub_kahan import Column, GolubKahan
+from .._operators.golub_kahan import Column, GolubKahan, Sink
 from .._operators.requests import Steps
 from .._status import Status
 from .._subproblem.bidiagonal import Bidiagonal
@@ -74,7 +74,7 @@ class Krylov:
                 self.fault = Status.BAD_ADJOINT if inspection.refused else None
                 self._append([column])
             elif count > 1 and not (blind or in_time or inspection.settings.callback):
-                yield from self._in_sight(search, count, orthogonal)
+                yield from process.step(rows, orthogonal, count, self._shown_to(search))
                 return True
             elif blind and process.is_steady() and (count := min(count, search.stride())) > 1:
                 self._append((yield from process.burst(count, rows, orthogonal, in_time)))
@@ -104,15 +104,16 @@ class Krylov:
         )
         outcome.products += 1
 
-    def _in_sight(self, search: Search, count: int, orthogonal: bool) -> Steps[None]:
-        step, rows, append, a = self.process.step, self.basis.rows, self.matrix.append, self.units.a
-        for _ in range(count):
-            beta, alpha = yield from step(rows, orthogonal)
-            if not append(beta / a, alpha / a):
-                self.fault = Status.NOT_FINITE
-                break
-            if not search.advance():
-                break
+    def _shown_to(self, search: Search) -> Sink:
+        append, advance, a = self.matrix.append, search.advance, self.units.a
+
+        def show(beta: float, alpha: float) -> bool:
+            if append(beta / a, alpha / a):
+                return advance()
+            self.fault = Status.NOT_FINITE
+            return False
+
+        return show
 
     def _append(self, columns: Sequence[Column]) -> None:
         a = self.units.a

@@ -19,13 +19,14 @@ from copy import copy
 from math import inf, nan, sqrt
 from typing import Protocol, TypeAlias
 
+from .._backends.maps import Swept
 from .._backends.vectors import Finish, Vectors
-from .._subproblem.lanes import greater, lesser, over
+from .._subproblem.lanes import TINY, lesser
 from .._typing import Array, Lanes, Scalar
 from .requests import Read, Start, Steps, Sweep, read
 
 Column: TypeAlias = tuple[float, float]  # (β, α)
-Half: TypeAlias = tuple[float, float | None]  # the c and the gain of `Vectors.update`
+Sink: TypeAlias = Callable[[float, float], bool]
 ONE_PASS = 0.05  # the share of v that one pass of Gram-Schmidt may remove
 
 
@@ -50,13 +51,16 @@ class Pair:
         self.v: Array = None
         self.square: Scalar = None  # ‖v‖², where v is
 
-    def recur(
-        self, for_u: Half, for_v: Half, out: Array | None, then: Finish | None
-    ) -> Steps[Scalar]:
-        """The two recurrences. Returns ‖u‖²."""
-        times = self.square if for_u[1] is None else None
-        self.u, w, uu = yield Sweep(self.v, self.u, *for_u, times)
-        self.v, self.square = self.vectors.update(w, for_v[0], self.v, for_v[1], out, uu, then)
+    def next_u(self, c: float, g: float | None) -> Sweep:
+        """u ← g (Av − cu). With no gain the step is blind, and c lacks its factor ‖v‖²."""
+        return Sweep(self.v, self.u, c, g, None if g else self.square)
+
+    def next_v(
+        self, swept: Swept, d: float, h: float | None, out: Array | None, then: Finish | None
+    ) -> Scalar:
+        """v ← then(h (Aᴴu − d‖u‖²v)), from the reply to `next_u`. Returns ‖u‖²."""
+        self.u, w, uu = swept
+        self.v, self.square = self.vectors.update(w, d, self.v, h, out, uu, then)
         return uu
 
 
@@ -68,21 +72,17 @@ class Wear:
 
     def __init__(self, alpha: Lanes, eps: float) -> None:
         self._eps, self.alpha, self.loss = eps, alpha, 0.0 * alpha
-        self.size = alpha  # the largest α or β so far
         self.twice = False
 
-    def take(self, beta: Lanes, alpha: Lanes, orthogonal: bool) -> Lanes:
-        """Take in a step. Returns whether its v is orthogonal enough, if it is meant to be."""
-        previous, self.alpha = self.alpha, alpha
-        size = self.size = greater(self.size, greater(alpha, beta))
-        if not orthogonal:
-            return True
-        self.loss = lesser(1.0, over(previous * self.loss + self._eps * size, beta))
-        return self.loss * size <= (self._eps**-0.5 if self.twice else ONE_PASS) * alpha
+    def take(self, beta: Lanes, alpha: Lanes, size: Lanes) -> Lanes:
+        """Take in a step, with `size` for ‖A‖. Returns whether its v is orthogonal enough."""
+        loss = self.loss = lesser(1.0, (self.alpha * self.loss + self._eps * size) / (beta + TINY))
+        self.alpha = alpha
+        return loss * size <= (self._eps**-0.5 if self.twice else ONE_PASS) * alpha
 
-    def is_near(self) -> Lanes:
+    def is_near(self, size: Lanes) -> Lanes:
         """Whether one pass may not last through a burst."""
-        return self.loss * self.size > ONE_PASS * self._eps ** (1 / 3) * self.alpha
+        return self.loss * size > ONE_PASS * self._eps ** (1 / 3) * self.alpha
 
 
 def in_range(vectors: Vectors, square: Lanes) -> Lanes:
@@ -95,6 +95,7 @@ class GolubKahan(Pair):
     def __init__(self, vectors: Vectors) -> None:
         super().__init__(vectors)
         self.mu = self.nu = self.alpha = 0.0
+        self.size = 0.0  # the largest α or β so far, which predicts the next ones
         self.sign = 1.0  # of both u and v
         self.spread = 1.0  # the least entry of v₁ over the largest, zeros aside
         self.wear: Wear
@@ -114,39 +115,53 @@ class GolubKahan(Pair):
             self.spread = extremes[0] / extremes[1]
         unit = yield from self._take_norm(vv)
         self.mu = sqrt(uu)
-        self.alpha = self.nu / unit / self.mu if self.mu else 0.0
+        self.size = self.alpha = self.nu / unit / self.mu if self.mu else 0.0
         self.wear = Wear(self.alpha, vectors.eps)
         if rows:
             rows.push(self.v, self.square)
             rows.norms.append(self.nu)
 
-    def step(self, rows: Holder | None, orthogonal: bool) -> Steps[Column]:
-        """A careful step. v is held in `rows`, and may be made `orthogonal` to them."""
-        vectors, nu, wear, drift = self.vectors, self.nu, self.wear, self.vectors.drift
-        size = wear.size * nu
-        g = 1.0 if size * drift > 1.0 and size < drift else vectors.unit_for(size)
-        size *= g * wear.size
-        h = 1.0 if size * drift > 1.0 and size < drift else vectors.unit_for(size)
-        out, then = (rows.slot(), self._finish(rows, orthogonal)) if rows else (self.v, None)
-        for_u, for_v = (self.alpha * (nu / self.mu), g), (1.0 / (g * nu) / nu, h)
-        uu = yield from self.recur(for_u, for_v, out, then)
-        vv = self.square
-        if not vectors.on_host:
-            uu, vv = yield Read((uu, vv))
-        if vectors.least_square < vv < vectors.most_square:
-            self.nu = sqrt(vv)
-        else:
-            h *= yield from self._take_norm(vv)
-        mu = self.mu = sqrt(uu)
-        beta, self.link = mu / (g * nu), None
-        alpha = self.alpha = self.nu / mu / h if mu else 0.0 * self.nu
-        self.k += 1
-        self.made += 1
-        if not wear.take(beta, alpha, orthogonal) and rows and 0 < alpha < inf:
-            alpha = yield from self._orthogonalize_again(rows)
-        if rows:
-            rows.push(self.v, self.square if orthogonal else None)
-            rows.norms.append(self.sign * self.nu)
+    def step(
+        self, rows: Holder | None, orthogonal: bool, count: int = 1, goes_on: Sink | None = None
+    ) -> Steps[Column]:
+        """A careful step; or up to `count`, for as long as a sink that sees each asks for more.
+
+        v is held in `rows`, and may be made `orthogonal` to them.
+        """
+        vectors, high, low = self.vectors, self.vectors.drift, 1 / self.vectors.drift
+        then, self.link = self._gram_schmidt(rows) if orthogonal and rows else None, None
+        for _ in range(count):
+            nu = self.nu
+            g = 1.0 if low < (size := self.size * nu) < high else vectors.unit_for(size)
+            h = 1.0 if low < (size := size * (g * self.size)) < high else vectors.unit_for(size)
+            c, d, out = (
+                self.alpha * (nu / self.mu),
+                1.0 / (g * nu) / nu,
+                rows.slot() if rows else self.v,
+            )
+            uu, vv = self.next_v((yield self.next_u(c, g)), d, h, out, then), self.square
+            if not vectors.on_host:
+                uu, vv = yield Read((uu, vv))
+
+            if vectors.least_square < vv < vectors.most_square:
+                self.nu = sqrt(vv)
+            else:
+                h *= yield from self._take_norm(vv)
+            mu = self.mu = sqrt(uu)
+            beta, self.k, self.made = mu / (g * nu), self.k + 1, self.made + 1
+            alpha = self.alpha = self.nu / mu / h if mu else 0.0 * self.nu
+            if alpha > self.size or beta > self.size:
+                self.size = max(alpha, beta)
+            if rows:
+                if then and not self.wear.take(beta, alpha, self.size) and 0 < alpha < inf:
+                    alpha, then = (
+                        (yield from self._orthogonalize_again(rows)),
+                        rows.orthogonalize_twice,
+                    )
+                rows.push(self.v, self.square if then else None)
+                rows.norms.append(self.sign * self.nu)
+            if goes_on and not goes_on(beta, alpha):
+                break
         return beta, alpha
 
     def burst(
@@ -160,12 +175,12 @@ class GolubKahan(Pair):
         before, squares, made = copy(self), list[Scalar](), list[Array]()
         if count > 1:
             before.u, before.wear = self.vectors.copy(self.u), copy(self.wear)
-            self.wear.twice |= orthogonal and self.wear.is_near()
+            self.wear.twice |= orthogonal and self.wear.is_near(self.size)
         link = self.link = self.link or self.mu * self.nu / self.alpha
-        then = self._finish(rows, orthogonal) if rows else None
+        then = self._gram_schmidt(rows) if orthogonal and rows else None
         while not made or (len(made) < count and (not in_time or in_time())):
             out = rows.slot() if rows else self.v
-            uu = yield from self.recur((1 / link, None), (-1 / link, None), out, then)
+            uu = self.next_v((yield self.next_u(1 / link, None)), -1 / link, None, out, then)
             squares += uu, self.square
             made.append(self.v)
             if rows:
@@ -197,9 +212,12 @@ class GolubKahan(Pair):
         for uu, vv in zip(squares[::2], squares[1::2], strict=True):
             mu, nu = sqrt(uu), sqrt(vv)
             beta, alpha = mu * self.nu / self.link, mu * nu / self.link
-            ranged = in_range(self.vectors, uu) and in_range(self.vectors, vv)
-            if not (ranged and self.wear.take(beta, alpha, orthogonal)):
+            size, ranged = max(self.size, alpha, beta), in_range(self.vectors, uu)
+            if not (ranged and in_range(self.vectors, vv)):
                 break
+            if orthogonal and not self.wear.take(beta, alpha, size):
+                break
+            self.size = size
             self.mu, self.nu, self.alpha, self.sign = mu, nu, alpha, -self.sign
             self.blind[self.k] = self.wear.twice
             self.k += 1
@@ -218,7 +236,7 @@ class GolubKahan(Pair):
     def is_steady(self) -> bool:
         """Whether the norms and ‖A‖ leave a burst room to drift."""
         most = self.vectors.drift**2
-        return all(1 / most < norm < most for norm in (self.mu, self.nu, sqrt(self.wear.size)))
+        return all(1 / most < norm < most for norm in (self.mu, self.nu, sqrt(self.size)))
 
     def checked_step(
         self, rows: Holder | None, orthogonal: bool
@@ -236,9 +254,7 @@ class GolubKahan(Pair):
         twin.wear, twin.blind = copy(self.wear), dict(self.blind)
         return twin
 
-    def _finish(self, rows: Holder, orthogonal: bool) -> Finish | None:
-        if not orthogonal:
-            return None
+    def _gram_schmidt(self, rows: Holder) -> Finish:
         return rows.orthogonalize_twice if self.wear.twice else rows.orthogonalize
 
     def _take_norm(self, square: float) -> Steps[float]:

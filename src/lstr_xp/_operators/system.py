@@ -4,7 +4,7 @@ from typing import Any
 
 from .._backends.maps import LinearMap, Product, Swept
 from .._typing import Array
-from .requests import Read, Start, Steps, Sweep, T
+from .requests import Read, Steps, Sweep, T
 
 
 class System:
@@ -27,7 +27,7 @@ class System:
 
     def run(self, steps: Steps[T]) -> T:
         """Serve the requests until the iteration returns."""
-        send, linear_map, weighted = steps.send, self._map, self._weights is not None
+        send = steps.send
         reply: Any = None
         while True:
             try:
@@ -37,20 +37,22 @@ class System:
                 return result
             reply = None  # the last product must not outlive its use
             if isinstance(request, Sweep):
-                v = self._weighted(request.v) if weighted else request.v
-                u = self._fresh_b() if request.u is None else request.u
-                if request.gain is None:
-                    reply = linear_map.blind_sweep(v, u, request.c, request.times)
-                else:
-                    reply = linear_map.sweep(v, u, request.c, request.gain)
-                if weighted:
-                    reply = reply[0], self._weighted(reply[1]), reply[2]
-                del u, v
-            elif isinstance(request, Start):
-                reply = self.start()
+                reply = self.sweep(request)
             elif isinstance(request, Read):
                 reply = self._vectors.read(request.scalars)
+            else:
+                reply = self.start()
             del request
+
+    def sweep(self, request: Sweep) -> Swept:
+        """The reply to it."""
+        v = request.v if self._weights is None else self._weighted(request.v)
+        u = self._fresh_b() if request.u is None else request.u
+        if request.gain is None:
+            swept = self._map.blind_sweep(v, u, request.c, request.times)
+        else:
+            swept = self._map.sweep(v, u, request.c, request.gain)
+        return swept if self._weights is None else (swept[0], self._weighted(swept[1]), swept[2])
 
     def _fresh_b(self) -> Array:
         return self._vectors.scaled(self._b, self._unit)

@@ -132,7 +132,8 @@ class Projection:
 
     def _back(self, rhs: list[Lanes]) -> list[Lanes]:
         entry = 0.0
-        pairs = zip(reversed(rhs), reversed(self.ell), strict=True)
-        out = [entry := value - ell * entry for value, ell in pairs]
-        out.reverse()
-        return out
+        out = [
+            entry := value - ell * entry
+            for value, ell in zip(rhs[::-1], self.ell[::-1], strict=True)
+        ]
+        return out[::-1]

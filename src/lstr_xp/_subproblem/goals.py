@@ -5,14 +5,14 @@ Each goal is a secular equation for λ. Its root λₖ in the kth Krylov space o
 of the residual and of the gradient g. All formulas take floats or vectors.
 """
 
-from math import inf, ulp
+from math import inf
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._typing import Lanes
 from .bidiagonal import Projection
-from .lanes import greater, over, where
+from .lanes import TINY, greater, over, where
 
 # Beyond this relative λ, x is Aᴴb/λ to rounding, and squares would soon underflow.
 LARGEST_MULTIPLIER = 1e100
@@ -100,7 +100,7 @@ class Noise:
     def excess(self, p: Projection) -> Lanes:
         """The relative miss, positive when λ is too small."""
         r = p.misfit**0.5
-        return (self.noise - r) / greater(greater(self.noise, r), ulp(0.0))
+        return (self.noise - r) / greater(greater(self.noise, r), TINY)
 
     def newton(self, p: Projection, curvature: Lanes) -> Lanes:
         """Newton's step on 1/‖r‖ = 1/noise in the variable 1/λ, where it is concave."""

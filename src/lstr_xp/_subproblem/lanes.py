@@ -4,12 +4,14 @@ Such a formula joins conditions by & and |, takes roots by ** 0.5, and branches 
 """
 
 from collections.abc import Sequence
-from math import hypot, inf
+from math import hypot, inf, ulp
 
 import numpy as np
 from numpy import ndarray
 
 from .._typing import Lanes
+
+TINY = ulp(0.0)  # added to a divisor, since floats raise an error at zero
 
 
 def where(condition: Lanes, yes: Lanes, no: Lanes) -> Lanes:
@@ -19,11 +21,15 @@ def where(condition: Lanes, yes: Lanes, no: Lanes) -> Lanes:
 
 
 def lesser(a: Lanes, b: Lanes) -> Lanes:
-    return np.minimum(a, b) if type(a) is ndarray or type(b) is ndarray else min(a, b)
+    if type(a) is ndarray or type(b) is ndarray:
+        return np.minimum(a, b)
+    return b if b < a else a
 
 
 def greater(a: Lanes, b: Lanes) -> Lanes:
-    return np.maximum(a, b) if type(a) is ndarray or type(b) is ndarray else max(a, b)
+    if type(a) is ndarray or type(b) is ndarray:
+        return np.maximum(a, b)
+    return b if b > a else a
 
 
 def over(a: Lanes, b: Lanes) -> Lanes:

@@ -4,7 +4,9 @@ An item is plain while its gradient falls steadily and one of the `criteria` end
 other is handed back, for a `Search` of its own to go through the same columns.
 """
 
+from collections.abc import Sequence
 from math import ceil, inf
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from .bidiagonal import Bidiagonal, Projection
 from .criteria import AIM, EXACT_FIT
 from .errors import unseen_error
 from .goals import Goal, Noise
-from .pace import steps_left
+from .pace import burst_length, steps_left
 from .rules import Care, Rules
 from .secular import EXACT, Root, find_root
 from .stopping import NEAR
@@ -22,6 +24,15 @@ from .tracker import GROWTH, STALE
 
 FAR = 1e75  # a column of this size adds nothing to y, r or the trace of an inverse
 NEWTON_STEPS = 40  # an item that needs more is not worth keeping the others waiting
+
+
+class Reading(NamedTuple):
+    """A column for each item. After the `last` of an item, its process needs care."""
+
+    beta: Lanes
+    alpha: Lanes
+    usable: Lanes
+    last: Lanes
 
 
 class Bidiagonals(Bidiagonal):
@@ -75,30 +86,36 @@ class Screen:
         self._dd: Lanes = 1.0
         self._drop: Lanes = 1.0
 
-    def take(self, beta: Lanes, alpha: Lanes, last: Lanes, final: bool, pause: bool) -> None:
-        """Judge one more column, the `last` for some or the `final` one. λ moves in a `pause`."""
-        self.matrix.extend(beta, alpha, self.open)
-        self._scout()
-        self._p.advance(self.matrix.k)
-        self.crossed |= self.open & (self.goal.excess(self._undamped) > 0)
-        if pause or (self.open & last).any():
-            self._track(last | final)
-        self._judge()
-        self._gradients.append(self._p.gradient)
-        self.open &= ~last
+    def take(self, burst: Sequence[Reading]) -> None:
+        """Judge each column in turn. λ moves at the end of the burst, or for a last column."""
+        for j, (beta, alpha, usable, last) in enumerate(burst, start=1):
+            self.open &= usable
+            if not self.open.any():
+                return
+            self.matrix.extend(beta, alpha, self.open)
+            self._scout()
+            self._p.advance(k := self.matrix.k)
+            self.crossed |= self.open & (self.goal.excess(self._undamped) > 0)
+            if j == len(burst) or (self.open & last).any():
+                self._track(last | (k in (self.rules.space.rank, self.rules.max_iter)))
+            self._judge()
+            self._gradients.append(self._p.gradient)
+            self.open &= ~last
 
-    def stop(self) -> Lanes:
-        """End the open items at a limit. Returns those that had met no test."""
-        cut_short = self.open & (self._first == 0) & ~self._below
+    def stop(self, at_limit: bool) -> Lanes:
+        """End the open items. Returns those that a limit has ended before they met any test."""
+        cut_short = self.open & at_limit & (self._first == 0) & ~self._below
         self.k[cut_short], self.open[:] = self.matrix.k, False
         return cut_short
 
-    def left(self) -> float:
-        """About how many more steps the slowest item needs."""
-        steps, rules = 1 + self.matrix.k // 4, self.rules
+    def stride(self) -> int:
+        """The burst that the slowest item would ask for."""
+        if not self.open.any():
+            return 1
+        k, rules, steps = self.matrix.k, self.rules, 1 + self.matrix.k // 4
         now, before = self._gradients[-1], self._gradients[-1 - steps]
         left = steps_left(now, before, steps, rules.tolerance, rules.eps)[self.open].max()
-        return max(float(left), 2.0 * (rules.min_iter - self.matrix.k))
+        return burst_length(k, max(left, 2 * (rules.min_iter - k)), sudden=False)
 
     def roots(self) -> Root:
         """The exact solution of each plain item in its own space."""

@@ -42,13 +42,14 @@ class Search:
         tracker, stopping = self.tracker, self.stopping
         # Below the floor, it may be a null vector that crosses.
         halts = stopping.halts and not (stopping.assuring and stopping.assuring.below_floor)
-        p = tracker.advance(halts)
+        if stopping.is_far(p := tracker.advance(halts)):
+            return True
         if tracker.crossing:
             self._halted = halts
         elif k := stopping.turning_point(p):
             tracker.return_to(k)
             stopping.turned = True
-        return stopping.is_far(p)
+        return False
 
     def verdict(self) -> Status | None:
         """Why the search ends at this k, if it does."""

@@ -91,6 +91,19 @@ class NumpyBackend(Backend):
         checked = matrix if isinstance(matrix, np.ndarray) else checked_scipy(matrix)
         return host_products(checked, precision)
 
+    def _each(self, left: Array, right: Array) -> Array:
+        """BLAS is called for one small matrix after another, so threads can share them out."""
+        out = np.empty((len(left), left.shape[1], right.shape[2]), np.result_type(left, right))
+
+        def multiply(part: int, start: int, stop: int) -> None:
+            with np.errstate(all="ignore"):  # each thread has its own
+                np.matmul(left[start:stop], right[start:stop], out[start:stop])
+
+        each = left.shape[1] * left.shape[2] * right.shape[2]
+        entries = len(left) * each if each <= SMALL_DENSE else 0  # or BLAS has threads of its own
+        self._pool.run(multiply, self._pool.split(len(left), entries // 8))
+        return out
+
 
 def host_products(matrix: Any, precision: Precision) -> MatrixProducts:
     """The products of a dense matrix, or of a sparse one that has been checked."""

@@ -42,7 +42,7 @@ class NumpyVectors(InPlaceVectors):
         return float(np.vdot(x, y).real)
 
     def square(self, x: Array) -> Scalar:
-        return x.dot(x, self._factor).item() if self._plain else float(Vectors.square(self, x))
+        return float(x.dot(x)) if self._plain else float(Vectors.square(self, x))
 
     def exact_square(self, x: Array) -> float:
         parts = x.view(self.real_dtype)
@@ -66,7 +66,7 @@ class NumpyVectors(InPlaceVectors):
 
 
 class NumpyStacked(Stacked):
-    """Rows may be very short, and then `einsum` is much faster than a sum along them."""
+    """Rows may be very short, and then a plain reduction along them is slow."""
 
     def dot(self, x: Array, y: Array) -> Array:
         x, y = (np.ascontiguousarray(part).view(self.real_dtype) for part in (x, y))
@@ -74,5 +74,16 @@ class NumpyStacked(Stacked):
             return add.reduce(x * y, axis=1, keepdims=True)
         return np.einsum("ij,ij->i", x, y)[:, None]
 
+    def peak(self, x: Array) -> Array:
+        return np.maximum.reduce(_by_columns(np.abs(x)))[:, None]
+
+    def extremes(self, x: Array) -> tuple[Array, Array]:
+        most = np.maximum.reduce(sizes := _by_columns(np.abs(x)))
+        return np.minimum.reduce(np.where(sizes > 0, sizes, most))[:, None], most[:, None]
+
     def to_host(self, values: Array) -> HostArray:
         return np.asarray(values, float)
+
+
+def _by_columns(rows: Array) -> Array:
+    return np.ascontiguousarray(rows.T) if rows.shape[1] <= 32 else rows.T

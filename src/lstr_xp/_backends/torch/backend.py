@@ -81,7 +81,7 @@ class TorchVectors(InPlaceVectors):
         return overlaps
 
     def _times(self, matrix: Array, block: Array) -> Array:
-        if _may_round(self.precision):
+        if may_round(self.is_single):
             return _by_columns(block.T.mv, matrix.T).T
         return matrix @ block
 
@@ -104,7 +104,7 @@ class TorchStacked(Stacked):
         return (x * y).sum(dim=1, keepdim=True)
 
     def project_out(self, block: Array, squares: Array, v: Array, real: bool) -> Array:
-        if _may_round(self.precision):
+        if may_round(self.is_single):
             return super().project_out(block, squares, v, real)
         rows = v[:, None, :]
         overlaps = rows.bmm(block.mH)
@@ -114,7 +114,7 @@ class TorchStacked(Stacked):
         return v
 
     def times(self, left: Array, right: Array) -> Array:
-        if _may_round(self.precision):  # as in `bmm`
+        if may_round(self.is_single):  # as in `bmm`
             return torch.stack([(row[:, :, None] * right).sum(dim=1) for row in left.unbind(1)], 1)
         return left.bmm(right)
 
@@ -248,12 +248,10 @@ def _add_ratio(y: Array, a: float, p: Array, over: Scalar, out: Array | None) ->
     return torch.addcdiv(y, p, over, value=a, out=out)
 
 
-def _may_round(precision: Precision) -> bool:
+def may_round(single: bool) -> bool:
     """Whether `mm` may use TF32 or bfloat16. The switch is the whole process's; `mv` ignores it."""
     try:
-        return (
-            precision.real_name == "float32" and torch.get_float32_matmul_precision() != "highest"
-        )
+        return single and torch.get_float32_matmul_precision() != "highest"
     except RuntimeError:  # it has been set for one kind of device
         return True
 
@@ -267,7 +265,7 @@ def _dense_products(matrix: Array, precision: Precision) -> MatrixProducts:
     if not matrix.T.is_contiguous():
         matrix = matrix.contiguous()  # BLAS would copy it at every product
     transposed, cost = matrix.T, matrix.numel()
-    if _may_round(precision):
+    if may_round(precision.real_name == "float32"):
         back = partial(_by_columns, lambda u: transposed.mv(u.conj()).conj_physical_())
         return partial(_by_columns, matrix.mv), back, cost
     if not precision.is_complex:
