@@ -1,4 +1,4 @@
-"""`nox` runs lint, types, tests and cupy. `nox --list` shows the other sessions."""
+"""`nox` runs lint, tests (with mypy) and cupy. `nox --list` shows the other sessions."""
 
 import os
 import platform
@@ -8,12 +8,13 @@ from pathlib import Path
 
 import nox
 
-nox.options.sessions = ["lint", "types", "tests", "cupy"]
+nox.options.sessions = ["lint", "tests", "cupy"]
 nox.options.default_venv_backend = "virtualenv"  # installs with pip
 nox.options.reuse_venv = "yes"
 
 PROJECT = nox.project.load_toml("pyproject.toml")
 TORCH = "torch==2.13.0"
+MYPY = "mypy==2.4.1"
 CUPY = "cupy-cuda13x==14.2.0"
 EXTRAS = "fast", "dask", "examples"
 PACKAGE = "--editable", f".[{','.join(EXTRAS)}]"
@@ -28,6 +29,12 @@ def oldest_of(*extras):
     project = PROJECT["project"]
     optional = (item for name in extras for item in project["optional-dependencies"][name])
     return [item.replace(">=", "==") for item in (*project["dependencies"], *optional)]
+
+
+def install(session, *packages):
+    """Few of the modules are ever imported, so each is compiled at its first import."""
+    session.env["PYTHONDONTWRITEBYTECODE"] = ""
+    session.install("--no-compile", *packages)
 
 
 def pytest(session, *arguments):
@@ -45,7 +52,7 @@ def install_cupy(session, *packages):
     version = subprocess.check_output(["g++", "-dumpversion"], text=True).strip()
     if int(version.partition(".")[0]) < 12:
         session.skip(f"the stand-in for CUDA needs g++ 12 or later, not {version}")
-    session.install("--editable", ".", *packages, *groups("runner", "nvrtc"))
+    install(session, "--editable", ".", *packages, *groups("runner", "nvrtc"))
     session.env["CUDA_ON_CPU_CACHE"] = str(session.cache_dir.resolve() / "cuda_on_cpu")
 
 
@@ -54,8 +61,8 @@ def pytest_on_cupy(session):
     # One file collects most of the tests, so they are shared out one by one.
     arguments = "-p", "tests_gpu.cuda_on_cpu.plugin", "--dist=load", "tests_gpu"
     pytest(session, *arguments)
-    dense = "--ignore=tests_gpu/test_cupy_kernels.py", "--ignore=tests_gpu/test_nvrtc.py"
-    pytest(session, *arguments, *dense, "--unrepeatable")
+    sparse = "csr or csc or coo or dia or sparse or promises or unrepeatable or front_ends"
+    pytest(session, *arguments, "--unrepeatable", "-k", sparse)  # no other product varies
 
 
 @nox.session
@@ -69,14 +76,15 @@ def lint(session):
 @nox.session
 def types(session):
     """mypy, strict, on the source."""
-    session.install("mypy==2.4.1", TORCH, *PROJECT["project"]["dependencies"])
+    install(session, MYPY, TORCH, *PROJECT["project"]["dependencies"])
     session.run("mypy")
 
 
 @nox.session
 def tests(session):
-    """The test suite, on every backend that runs on a CPU."""
-    session.install(*PACKAGE, TORCH, *groups("test", "peers"))
+    """The test suite, on every backend that runs on a CPU; and mypy, which needs PyTorch too."""
+    install(session, *PACKAGE, TORCH, MYPY, *groups("test", "peers"))
+    session.run("mypy")
     pytest(session)
 
 

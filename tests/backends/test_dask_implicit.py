@@ -21,6 +21,8 @@ class Dask(Backend):
 class DaskCase(Case):
     """A seeded problem in random chunks."""
 
+    crowds = 0
+
     def __init__(self, seed):
         super().__init__(seed, [Dask()])
         self.form = "operator"  # which keeps the case away from `solve_batch`

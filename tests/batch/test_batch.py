@@ -42,6 +42,7 @@ def batched_operator(backend, matrices, calls):
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex64", "complex128"])
 @pytest.mark.parametrize("kind", ["shared", "sparse", "stack", "operator"])
 def test_each_kind_of_a(backend, kind, dtype):
+    backend.spare(dtype not in ("float32", "complex128"))
     matrices, b = stacked(dtype)
     if kind in ("shared", "sparse"):
         matrices = np.stack([matrices[0]] * len(b))

@@ -48,6 +48,7 @@ def own_searches(monkeypatch):
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex64", "complex128"])
 @pytest.mark.parametrize("form", ["tall", "wide", "operator"])
 def test_plain_items_are_answered_together(backend, form, dtype, own_searches):
+    backend.spare(form != "tall" or dtype not in ("float32", "complex128"))
     A, b = stack(*((6, 14) if form == "wide" else (14, 6)), dtype, cond=4)
     given, radii = backend.asarray(A), radii_for(A, b)
     if form == "operator":
@@ -136,6 +137,7 @@ def awkward(dtype):
 @pytest.mark.parametrize("radius", [0.3, np.inf])
 @pytest.mark.parametrize("watched", [False, True])
 def test_awkward_items_spoil_no_others(backend, dtype, radius, watched):
+    backend.spare(dtype != "float32")
     (A, b), seen = awkward(dtype), []
     callback = seen.append if watched else None
     result = solve_batch(backend.asarray(A), backend.asarray(b), radius, callback=callback)

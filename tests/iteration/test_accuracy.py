@@ -225,7 +225,7 @@ def test_the_advice_for_a_search_cut_short_works():
 
 
 def test_a_batch_warns_once_and_names_the_item():
-    A, b = random_problem(30, 20, "float32", cond=3e5)
+    A, b = random_problem(30, 20, "float32", cond=2e6)  # x is then a few percent off
     with pytest.warns(AccuracyWarning, match="2 of 3 items. Item 1") as caught:
         result = solve_batch(A, np.stack([b, b, b]), [0.1, np.inf, np.inf])
     assert len(caught) == 1

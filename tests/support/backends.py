@@ -39,6 +39,9 @@ class Backend:
         if dtype not in self.dtypes:
             pytest.skip(f"this device has no {dtype}")
 
+    def spare(self, minor):
+        """Skip a `minor` variant of a test where each new shape and dtype must be compiled."""
+
     def result(self, x, dtype=None):
         """x as a NumPy array, after a check of its library, device and dtype."""
         from array_api_compat import device
@@ -141,6 +144,10 @@ class Jax(Backend):
         self.jax.config.update("jax_enable_x64", True)
         self.jax.config.update("jax_disable_most_optimizations", True)  # it compiles much sooner
         self.xp, self.device = self.jax.numpy, self.jax.devices("cpu")[-1]
+
+    def spare(self, minor):
+        if minor:
+            pytest.skip("JAX would spend seconds compiling this variant")
 
     def to_numpy(self, x):
         return np.array(x)
