@@ -1,6 +1,7 @@
 """The sixth promise: a success has the right x, or says that it may not."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -305,3 +306,17 @@ def test_a_low_noise_norm_that_blows_x_up_is_named(seed):
 def blown(solver, noise):
     with any_ending():
         return solver.discrepancy(noise).x_norm > 70
+
+
+@pytest.mark.parametrize(
+    ("dtype", "mean"), [("float32", 1e6), ("float32", 1e5), ("float64", 1.7e18)]
+)
+def test_a_gradient_that_cannot_see_the_intercept_does_not_excuse_it(dtype, mean):
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        price = mean * (1 + 1e-3 * rng.standard_normal(30))
+        A = np.c_[np.ones(30), price].astype(dtype)
+        b = (price / 2 + 1e-3 * mean * rng.standard_normal(30)).astype(dtype)
+        truth = np.linalg.lstsq(A.astype(float) / [1, mean], b.astype(float))[0] / [1, mean]
+        result, warned = recorded(partial(solve, A, b, np.inf))
+        assert warned or relative_error(result.x, truth) < 1e-2

@@ -111,7 +111,7 @@ class PlainAnswers:
             self.stands &= ~errors.is_blown_up(p, np.where(suspects, goal.noise, 1.0))
         self.stands &= np.where(self._converged, passed, (residual <= 1) & (gradient < inf))
 
-        gradient, least = gradient + 4 * rounding, np.zeros_like(norm)
+        gradient, least = gradient + space.roundings * rounding, np.zeros_like(norm)
         whole = self.stands & (screen.k == space.rank) & (gradient > 1e-6 * lam * norm)
         if whole.any():
             least = np.where(

@@ -2,6 +2,8 @@
 
 from math import hypot, inf, sqrt
 
+import numpy as np
+
 from .._status import Status
 from .._subproblem.bidiagonal import Projection
 from .._subproblem.errors import (
@@ -34,11 +36,15 @@ def newton_step(answer: Answer, gradient: HostArray) -> None:
     """Lower that estimate by ‖(BᵀB + λI)⁻¹Vᴴg‖, the error itself if V spans all of x's space.
 
     `gradient` has rows for the real and imaginary parts of Vᴴg. The rounding of g is like that of
-    x and may cancel some of it, hence the margin.
+    x and may cancel some of it, hence the margin. With a σ near eps‖A‖, B may miss how the step
+    along a large singular vector moves x along that one; but ‖δx‖ ≤ ‖Aδx‖/σ still holds.
     """
     p = Projection(answer.search.projection.matrix, answer.multiplier, gradient.shape[1])
-    step = hypot(*(entry for row in gradient.tolist() for entry in p.derivative(row)))
-    answer.outcome.rounding = min(answer.outcome.rounding, 10 * step / answer.norm)
+    steps = np.array([p.derivative(row) for row in gradient.tolist()])
+    error = 10 * hypot(*steps.ravel().tolist())
+    if (inverse := p.inverse_norm()) * (answer.search.rules.eps * p.matrix.norm) ** 2 > 1e-2:
+        error = max(error, 4 * sqrt(abs(float(np.vdot(steps, gradient)))) * sqrt(inverse))
+    answer.outcome.rounding = min(answer.outcome.rounding, error / answer.norm)
 
 
 def assess(answer: Answer, unmeasured: float) -> None:
@@ -54,7 +60,7 @@ def assess(answer: Answer, unmeasured: float) -> None:
         )
         outcome.error_bound = 0.0 if exact else inf
         return
-    gradient = answer.gradient + unmeasured + 4 * answer.rounding()
+    gradient = answer.gradient + unmeasured + search.rules.space.roundings * answer.rounding()
     ample = gradient <= 1e-6 * answer.multiplier * answer.norm  # then σ is not worth its cost
     least, rank = 0.0, search.rules.space.rank
     if rank and not ample:

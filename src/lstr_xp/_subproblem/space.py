@@ -25,6 +25,11 @@ class Space:
     def graded(self) -> bool:
         return self.probed and bool(self.spread < GRADED)
 
+    @property
+    def roundings(self) -> float:
+        """Of a measured gradient, at most. After one heavy row, every term of a sum rounds."""
+        return 16 * self.growth - 12
+
     def learn(self, spread: float) -> None:
         self.spread, self.probed = spread, True
         self.null = GRADED_NULL if self.graded else NULL
