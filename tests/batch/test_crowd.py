@@ -243,3 +243,45 @@ def test_many_items_make_no_objects_of_their_own(own_searches):
     assert relative_error(result[-1].x, Oracle(A[-1], b[-1]).solve(0.5)[0]) < 1e-9
     with pytest.raises(IndexError):
         result[items]
+
+
+@pytest.mark.parametrize("name", ["radius", "multiplier", "noise_norm"])
+def test_items_that_end_at_different_steps(name, own_searches):
+    """Item i has i % 6 + 1 distinct singular values, and most of its b cannot be fitted."""
+    A = np.stack([np.eye(14, 6) * (1 + np.arange(6) % (i % 6 + 1)) for i in range(ITEMS)])
+    b = np.tile(np.r_[np.ones(6), np.full(8, 9.0)], (ITEMS, 1))
+    x = np.stack([Oracle(matrix, b[0]).tikhonov(1.5) for matrix in A])
+    residuals = np.linalg.norm(on_rows(A)(x) - b, axis=1)
+    value = {"radius": np.linalg.norm(x, axis=1), "multiplier": 1.5, "noise_norm": residuals}[name]
+    result = solve_batch(A, b, **{name: value})
+    assert result.iterations.tolist() == [1, 2, 3, 4, 5, 6] * 2
+    assert result.x == pytest.approx(x, rel=1e-9)
+    assert not own_searches
+
+
+def test_items_that_meet_the_tolerance_at_once():
+    A, b = stack()
+    b[::2] *= 1e-9
+    result = solve_batch(A, b, 1.0, atol=1e-6)
+    assert (result.iterations == 0).tolist() == [True, False] * 6
+    assert not result.x[::2].any()
+
+
+def test_a_follower_needs_no_more_memory_to_finish(monkeypatch):
+    def refuse(self, room):
+        raise MemoryError
+
+    monkeypatch.setattr("lstr_xp._basis.rows.BlockRows._new_block", refuse)
+    A, b = stack(items=4)
+    assert solve_batch(A, b, 1.0).success.all()
+
+
+def test_an_operator_gets_contiguous_rows():
+    torch = pytest.importorskip("torch")
+    A, b = map(torch.from_numpy, stack())
+
+    def transposing(matrix):
+        return lambda rows: (matrix @ rows.view(-1).view(rows.shape).T).T
+
+    result = solve_batch(Operator(transposing(A[0]), transposing(A[0].T)), b, 0.1)
+    assert result.x.numpy() == pytest.approx(solve_batch(A[0], b, 0.1).x.numpy())

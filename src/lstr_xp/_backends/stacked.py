@@ -33,6 +33,11 @@ class Stacked(Vectors):
     def scaled(self, x: Array, factor: Lanes) -> Array:
         return x * (self.column(factor) if isinstance(factor, np.ndarray) else factor)
 
+    def subtract(
+        self, p: Array, c: float, y: Array, out: Array | None, times: Array | None
+    ) -> Array:
+        return y * (-c if times is None else -c * times) + p  # y first, so its layout is kept
+
     def choose(self, condition: Lanes, yes: Array, no: Array) -> Array:
         return yes if condition.all() else self.xp.where(self.column(condition) > 0, yes, no)
 

@@ -118,6 +118,11 @@ class BlockRows(Rows):
 
     def room(self) -> int:
         count = len(self.norms)
+        if 0 < count == self._room < (room := min(self.capacity, WINDOW)) and not self._full:
+            # An adopted block is too short to be compressed into.
+            block, sizes = self._new_block(room), self.vectors.empty((room,), real=True)
+            block[:count, :], sizes[:count] = self._block, self._sizes
+            self.adopt(block, sizes, count)
         if self._used == self._room and count < self.capacity:
             room = min(count or max(WINDOW, FIRST_BLOCK // self.n), self.capacity - count)
             block, sizes = self._new_block(room), self.vectors.empty((room,), real=True)
@@ -144,11 +149,6 @@ class BlockRows(Rows):
         self._used = len(self.norms) - self._before
 
     def adopt(self, block: Array, squares: Array, count: int) -> None:
-        room = min(self.capacity, WINDOW)
-        if block.shape[0] < room:  # too short to be compressed into
-            given, block = block, self._new_block(room)
-            known, squares = squares, self.vectors.empty((room,), real=True)
-            block[:count, :], squares[:count] = given[:count, :], known[:count]
         self._block, self._sizes, self._used, self._room = block, squares, count, block.shape[0]
 
     def last(self) -> Array:

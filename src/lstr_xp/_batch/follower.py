@@ -74,6 +74,6 @@ class Follower(Krylov):
         process, item = self.process, self._item
         for uu, vv, twice in crowd.steps[process.k + 1 : crowd.good[item] + 1]:
             process.wear.twice, orthogonal = twice, process.k + 1 < self.basis.orthogonal
-            self._append(
-                process.take([float(uu[item]), float(vv[item])], self.basis.rows, orthogonal)
-            )
+            squares = [float(uu[item]), float(vv[item])]
+            (column,) = process.take(squares, self.basis.rows, orthogonal)  # by the crowd's tests
+            self._append([column])

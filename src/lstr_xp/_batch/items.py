@@ -1,5 +1,6 @@
 """The items of a `BatchResult`. The `Result` of a plain one is made only when it is asked for."""
 
+import operator
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -60,7 +61,9 @@ class Items:
         return len(self.fields["status"])
 
     def __getitem__(self, index: int) -> Result:
-        if (index := range(len(self))[index]) in self.made:
+        if not -len(self) <= (index := operator.index(index)) < len(self):
+            raise IndexError(f"item {index} is out of range for a batch of {len(self)}")
+        if (index := index % len(self)) in self.made:
             return self.made[index]
         numbers = {name: self.fields[name].item(index) for name in FIELDS}
         k = numbers["iterations"]

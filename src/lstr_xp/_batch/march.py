@@ -116,8 +116,8 @@ class March:
         # These options look at every iteration of an item.
         early = s.steihaug_toint or s.fraction_opt < 1 or s.max_boundary_iter is not None
         usual &= len(self._table.values) >= FEW and not (early or s.callback)
-        candidates = usual & crowd.sound & ~self._taken & (tolerance >= stacked.eps)
-        return Screen(goal, rules, careful, candidates)
+        usual &= (stacked.eps <= tolerance) & (tolerance < 1)
+        return Screen(goal, rules, careful, usual & crowd.sound & ~self._taken)
 
     def _answer_zeros(self, crowd: Crowd, units: Units) -> None:
         """x is zero if b is, or if b is all noise."""

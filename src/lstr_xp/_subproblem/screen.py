@@ -22,7 +22,7 @@ from .secular import EXACT, Root, find_root
 from .stopping import NEAR
 from .tracker import GROWTH, STALE
 
-FAR = 1e75  # a column of this size adds nothing to y, r or the trace of an inverse
+FAR = 1e75  # a β of this size leaves y, r and the trace of an inverse as they are
 NEWTON_STEPS = 40  # an item that needs more is not worth keeping the others waiting
 
 
@@ -58,7 +58,8 @@ class Bidiagonals(Bidiagonal):
         cut.k, cut.norm = int(k.max()), self.norm
         for j, (beta2, alpha2, coupling) in enumerate(self.columns[: cut.k], start=1):
             kept, inner = j <= k, j < k
-            padded = np.where(kept, beta2, FAR * FAR), np.where(inner, alpha2, FAR * FAR)
+            after = np.where(kept, 1.0, FAR * FAR)  # ρ̄ must stay far below the next β
+            padded = np.where(kept, beta2, FAR * FAR), np.where(inner, alpha2, after)
             cut.columns.append((*padded, np.where(inner, coupling, 0.0)))
         return cut
 
