@@ -98,7 +98,7 @@ def cupy(session):
 @nox.session
 def benchmarks(session):
     """The benchmark; arguments go after `--`. Run nothing else meanwhile."""
-    session.install(*PACKAGE, TORCH, *groups("peers"))
+    session.install(*PACKAGE, TORCH, "scikit-learn", *groups("peers"))
     session.run("python", "-m", "benchmarks", *session.posargs)
 
 

@@ -6,11 +6,12 @@ import platform
 
 from lstr_xp._backends.numpy.pool import default_threads
 
-from . import batch, device, forms, growth, speed, startup
+from . import batch, device, forms, growth, speed, startup, tall
 from .workloads import WORKLOADS
 
 PARTS = {
     "speed": speed.run,
+    "tall": tall.run,
     "forms": forms.run,
     "size": growth.with_size,
     "host": growth.with_iterations,

@@ -10,22 +10,24 @@ import numpy as np
 
 RTOL = float(np.finfo(float).eps) ** 0.5  # the default of both GALAHAD and lstr-xp
 SAMPLE = 0.2  # seconds; a shorter call is repeated within one sample
+LONG = 30.0  # seconds; a peer that takes longer is timed once
 REST = 0.25  # seconds for the last contender's idle BLAS threads to stop spinning
 
 
 def race(contenders, rounds):
     """Run the named functions in turn, round after round. Returns their median times and values."""
-    values, calls = {}, {}
+    values, calls, samples = {}, {}, {name: [] for name in contenders}
     for name, run in contenders.items():
         start = time.perf_counter()
         values[name] = run()  # also loads and compiles
-        short = time.perf_counter() - start < SAMPLE
-        calls[name] = 1 + int(SAMPLE / _seconds(run, 1)) if short else 1
-    samples = {name: [] for name in contenders}
+        if (first := time.perf_counter() - start) > LONG and not name.startswith("lstr-xp"):
+            samples[name].append(first)
+        else:
+            calls[name] = 1 + int(SAMPLE / _seconds(run, 1)) if first < SAMPLE else 1
     for _ in range(rounds):
-        for name, run in contenders.items():
+        for name, count in calls.items():
             time.sleep(REST)
-            samples[name].append(_seconds(run, calls[name]))
+            samples[name].append(_seconds(contenders[name], count))
     return {name: float(np.median(times)) for name, times in samples.items()}, values
 
 

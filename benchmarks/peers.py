@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 import lstr_xp
 from lstr_xp._backends.numpy.pool import Pool
 
-from . import galahad_c
+from . import direct, galahad_c
 from .measure import RTOL
 
 
@@ -35,6 +35,14 @@ def without_fast(run):
     return portable
 
 
+def without_reduction(run):
+    def iterating():
+        with mock.patch("lstr_xp._engine.reduction.LEAST_ENTRIES", np.inf):
+            return run()
+
+    return iterating
+
+
 def galahad(problem, products=None, **controls):
     matvec, rmatvec = products or (problem.matvec, problem.rmatvec)
 
@@ -47,12 +55,13 @@ def galahad(problem, products=None, **controls):
     return run
 
 
-def galahad_on_mkl(problem):
+def galahad_on_mkl(problem, **controls):
     """With PyTorch's threaded sparse products, and the transpose made before the clock starts."""
     import torch
 
     pair = (as_torch(matrix) for matrix in (problem.matrix, problem.matrix.T.tocsr()))
-    return galahad(problem, [lambda v, A=A: (A @ torch.from_numpy(v)).numpy() for A in pair])
+    products = [lambda v, A=A: (A @ torch.from_numpy(v)).numpy() for A in pair]
+    return galahad(problem, products, **controls)
 
 
 def as_torch(matrix):
@@ -111,16 +120,28 @@ def limit(problem, products):
     return read
 
 
+def direct_methods(problem, multiplier):
+    if problem.matrix is None:
+        return {}
+    found = {"Ridge told λ": direct.ridge(problem, multiplier)} if find_spec("sklearn") else {}
+    if len(problem.b) * problem.n <= direct.MOST_ENTRIES:
+        found |= {"eigh": direct.by_eigh(problem), "SVD": direct.by_svd(problem)}
+    return found
+
+
 def lineup(problem):
     """Every contender that applies to the problem and is installed."""
     solve = ours(problem.A, problem.b, problem.radius)
     damp, steps = told_the_answer(problem)
     contenders = {"lstr-xp": solve, "lstr-xp without fast": without_fast(solve)}
     if find_spec("galahad"):
+        one_pass = {"extra_vectors": steps + steps // 10 + 5}
         contenders["GALAHAD"] = galahad(problem)
-        contenders["GALAHAD, one pass"] = galahad(problem, extra_vectors=steps + steps // 10 + 5)
+        contenders["GALAHAD, one pass"] = galahad(problem, **one_pass)
         if sp.issparse(problem.matrix) and find_spec("torch"):
             contenders["GALAHAD on MKL"] = galahad_on_mkl(problem)
+            contenders["GALAHAD on MKL, one pass"] = galahad_on_mkl(problem, **one_pass)
+    contenders |= direct_methods(problem, damp**2)
     return contenders | {
         "lsqr told λ": scipy_lsqr(problem, damp, steps),
         "limit": limit(problem, solve()[1]),

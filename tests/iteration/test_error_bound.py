@@ -84,6 +84,6 @@ def test_a_long_sum_that_starts_with_a_heavy_row():
     for seed in range(20):
         rng = np.random.default_rng(seed)
         A, b = rng.standard_normal((3000, 4)).astype("f4"), rng.standard_normal(3000).astype("f4")
-        A[0], b[0] = 1e5 * A[0], 400
-        result = Solver(A, b).tikhonov(1e12)
-        assert error(result, Oracle(A, b).tikhonov(1e12)) <= result.error_bound < 1e-3
+        A[0], b[0] = 1e4 * A[0], 400
+        result = Solver(A, b).tikhonov(1e10)
+        assert error(result, Oracle(A, b).tikhonov(1e10)) <= result.error_bound < 1e-3

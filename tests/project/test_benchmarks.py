@@ -36,3 +36,13 @@ def test_a_wrong_answer_is_refused(spoil):
     assert measure.check("right", problem, x) < measure.RTOL
     with pytest.raises(AssertionError, match="wrong: gradient"):
         measure.check("wrong", problem, spoil(x))
+
+
+def test_tall_and_batch_tables(capsys, monkeypatch):
+    pytest.importorskip("torch")
+    monkeypatch.setattr("benchmarks.tall.SHAPES", [(200, 10)])
+    for name, value in {"SMALL": [(20, 12, 4)], "BACKWARD": (20, 8, 3), "COUNTS": [10]}.items():
+        monkeypatch.setattr(f"benchmarks.batch.{name}", value)
+    main(["tall", "batch", "--problems", "tiny", "--rounds", "1"])
+    printed = capsys.readouterr().out
+    assert all(f"| {row} " in printed for row in ("10 × 200", "eigh", "normal equations", "10"))

@@ -32,7 +32,7 @@ from .backends import BACKENDS
 from .oracle import Oracle, assert_promises, norm, widened
 from .tables import gaussian, observations, pick, table
 from .truth import Judge
-from .tuning import always_tuned, as_on_a_device
+from .tuning import always_reduced, always_tuned, as_on_a_device
 
 # A failure is honest, but on exact products only these have a cause that the case can give.
 LIMITS = {Status.MAX_ITER, Status.MAX_BOUNDARY_ITER, Status.PRECISION_LIMIT}
@@ -91,6 +91,7 @@ class Case:
     """A problem of order 1 for the oracle, and the same in other units for the solver."""
 
     crowds = 0.1
+    reductions = 2  # in seven
 
     def __init__(self, seed, backends):
         rng = self.rng = np.random.default_rng(seed)
@@ -276,6 +277,8 @@ def run_case(seed, backends):
         warnings.simplefilter("ignore", AccuracyWarning)
         if seed % 2:
             stack.enter_context(as_on_a_device())
+        if seed % 7 < case.reductions:
+            stack.enter_context(always_reduced())
         if case.tuned:
             stack.enter_context(always_tuned())
         return case.run()

@@ -1,6 +1,7 @@
 """Switches that send a problem down the tuned path or the portable one, whatever its size."""
 
 from contextlib import contextmanager
+from math import inf
 from unittest import mock
 
 import numpy as np
@@ -25,3 +26,19 @@ def never_tuned():
 def as_on_a_device():
     """A context in which each library whose scalars must be read advances in blind bursts."""
     return mock.patch.object(Backend, "remote", property(lambda self: self.xp is not np))
+
+
+@contextmanager
+def always_reduced():
+    """A context in which any dense matrix that is not square is reduced after its first step."""
+
+    def worth(shape, cost, given, eps):
+        return (
+            -1 if shape[0] not in (shape[1], shape[1] + 1) and given.get("rtol", 1) >= eps else inf
+        )
+
+    with (
+        mock.patch("lstr_xp._engine.session.break_even", worth),
+        mock.patch("lstr_xp._batch.run.break_even", worth),
+    ):
+        yield

@@ -8,6 +8,7 @@ import array_api_compat as compat
 import numpy as np
 
 from .._typing import Array
+from .gram import Pass, gram
 from .maps import LinearMap, MatrixProducts, Product
 from .stacked import Stacked
 from .vectors import InPlaceVectors, Precision, Vectors, precision_of, to_list
@@ -66,6 +67,10 @@ class Backend:
     def adopt(self, host: Array, dtype: str) -> Array:
         """A NumPy array on b's device."""
         return self.xp.asarray(host.astype(dtype), device=self.device)
+
+    def fetch(self, array: Array) -> Array:
+        """A short array in NumPy."""
+        return array.get() if hasattr(array, "get") else np.from_dlpack(array, device="cpu")
 
     def cast(self, array: Array, dtype: str) -> Array:
         return self.xp.astype(array, getattr(self.xp, dtype), copy=False)
@@ -129,6 +134,17 @@ class Backend:
             return conj(transposed(conj(u))) if precision.is_complex else transposed(u)
 
         return matrix.__matmul__, adjoint, prod(matrix.shape)
+
+    def has_gram(self, matrix: Any) -> bool:
+        """Whether an accepted A is dense, and its matrix-matrix products have full precision."""
+        return not hasattr(matrix, "nnz")
+
+    def gram(self, matrix: Array, dtype: str, asked: Pass) -> tuple[Array, Array]:
+        """What is asked, on the host. `turn` comes from there too."""
+        if asked.turn is not None:
+            asked = asked._replace(turn=self.adopt(asked.turn, dtype))
+        square, images = gram(self.xp, lambda block: self.cast(block, dtype), matrix, asked)
+        return self.fetch(square), None if asked.b is None else self.fetch(images)
 
     def stack_products(self, stack: Array) -> tuple[Product, Product]:
         """A and Aᴴ on rows, for a dense matrix for each row."""

@@ -94,6 +94,9 @@ class JaxBackend(Backend):
     def flushed_entries(self, matrix: Any) -> Array:
         return matrix
 
+    def fetch(self, array: Array) -> Array:
+        return jax.device_get(array)
+
     def cast(self, array: Array, dtype: str) -> Array:
         if array.dtype == dtype:
             return array

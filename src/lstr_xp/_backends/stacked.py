@@ -85,5 +85,5 @@ class Stacked(Vectors):
 
     def column(self, values: HostArray) -> Array:
         """A real scalar for each item, on the device."""
-        host = np.ascontiguousarray(values[:, None], dtype=self.precision.real_name)
+        host = np.ascontiguousarray(np.reshape(values, (-1, 1)), dtype=self.precision.real_name)
         return self.xp.asarray(host, device=self.device)

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from .. import _backends
-from .._backends.maps import Product
+from .._backends.maps import LinearMap, Product
 from .._backends.numpy.host import as_numpy
 from .._backends.subnormals import SAFE, at_risk, spoils_b, spoils_matrix
 from .._backends.vectors import InPlaceVectors, precision_of
+from .._engine.reduction import Dense
 from .._engine.region import Region, has_complex_center
 from .._operators.operator import ComplexLinear, Operator, is_matrix_free, stands_for_matrix
 from .._operators.products import Products
+from .._operators.system import System
 from .._typing import Array, Lanes
 
 
@@ -54,6 +56,20 @@ class BatchProblem:
                 self.extra_products += 1
             self.b, self.units = self._in_units(b, dtype)
 
+    def dense(self) -> Dense | None:
+        """For a reduction. Items that scale a shared matrix would each need their own."""
+        weights, shared = self.region.weights, self.stack is None
+        if self.matrix_free or (shared and weights is not None):
+            return None
+        if not self.backend.has_gram(self._accepted):
+            return None
+        linear_map = LinearMap(self.forward, self.adjoint, self.stacked, self.cost)
+        system, rows = (
+            System(linear_map, self.b, 1.0, weights),
+            self.b if shared else self.b[:, None, :],
+        )
+        return Dense(self.backend, self.stacked, system, self._accepted, rows, self.units, weights)
+
     def note_stuck(self, items: Lanes) -> None:
         """For these Aᴴb reads as zero, which an A out of range would explain."""
         A, backend = self._given_matrix, self.backend
@@ -80,7 +96,7 @@ class BatchProblem:
 
     def _matrix(self, A: Any, b: Array) -> tuple[Array, str]:
         backend = self.backend
-        A = backend.accept_matrix(A)
+        A = self._accepted = backend.accept_matrix(A)
         shape = tuple(A.shape)
         self._check_shapes(shape, tuple(b.shape))
         dtype = backend.working_dtype(A=A.dtype, b=b.dtype)

@@ -1,9 +1,9 @@
 """A batch, from its arguments to its result."""
 
 from collections.abc import Callable
-from math import inf
+from math import ceil, inf
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,10 @@ from .._basis.plan import BUDGET
 from .._engine.options import Options, checked, configure
 from .._engine.problem import is_stuck
 from .._engine.progress import Bar
+from .._engine.recheck import Recheck
+from .._engine.reduction import Reduction, break_even
 from .._status import Status
-from .._subproblem.goals import Goal
+from .._subproblem.goals import Goal, Noise
 from .._typing import Lanes
 from .group import Group
 from .march import March
@@ -22,6 +24,17 @@ from .table import Table
 
 LEAST_GROUP = 1024  # items
 AMPLE = 256  # vectors for each item, unless its Krylov space has fewer
+BLOCK_SPEED = 8  # right-hand sides that a matrix-matrix product serves in the time of one
+BRIEF = 4  # iterations
+
+
+class Request(NamedTuple):
+    """All that is asked of a batch, beside its A and b."""
+
+    kind: type[Goal]
+    values: Lanes
+    given: dict[str, Any]
+    private: dict[str, Any]
 
 
 def run_batch(
@@ -38,9 +51,53 @@ def run_batch(
     """
     given = checked(options)
     problem = BatchProblem(A, b, given)
-    size, backend, width = problem.size, problem.backend, _group_size(problem, given)
+    backend, request = problem.backend, Request(kind, values(problem.size), given, private)
+    with backend.active():
+        table = _by_reduction(problem, request)
+        outcome = table.outcome
+        spoilt = problem.region.restore(outcome)
+        outcome.status[spoilt], outcome.error_bound[spoilt] = Status.NOT_FINITE, inf
+        problem.note_stuck(np.flatnonzero(is_stuck(outcome)))
+        x = backend.deliver(backend.reshape(backend.packed(outcome.x), problem.x_shape))
+    outcome.products += problem.extra_products
+    return BatchResult(x, table.close(problem.finite))
+
+
+def _by_reduction(problem: BatchProblem, request: Request) -> Table:
+    """As `Shortcut`. A is tried for as long as a reduction would take, unless that is brief."""
+    kind, values, given, private = request
+    cost = problem.cost * (max(1, problem.size / BLOCK_SPEED) if problem.stack is None else 1)
+    worth = break_even(problem.shape, cost, given, problem.vectors.eps)
+    settings, spent = configure(given, problem, private)[0], 0
+    timed = settings.callback or settings.time_limit is not None  # these cannot start again
+    if timed or worth >= settings.max_iter or not (dense := problem.dense()):
+        return _by_iteration(problem, request)
+    if BRIEF < worth > settings.min_iter:
+        table = _by_iteration(problem, request._replace(given=given | {"max_iter": ceil(worth)}))
+        if table.iterations.max() < ceil(worth):
+            return table
+        spent = table.outcome.products
+
+    reduction, options = Reduction(dense), {k: given[k] for k in given.keys() - {"scale", "center"}}
+    inner = Request(kind, values, options, private | {"stretch": problem.stretch})
+    usable = reduction.usable
+    while usable:
+        table = _by_iteration(BatchProblem(reduction.matrix, reduction.b, options), inner)
+        if Recheck(reduction, settings, table.outcome, values if kind is Noise else None).passes():
+            break
+        spent, usable = spent + table.outcome.products, reduction.refine()
+    else:
+        table = _by_iteration(problem, request)
+    table.outcome.products += spent + reduction.products
+    return table
+
+
+def _by_iteration(problem: BatchProblem, request: Request) -> Table:
+    """The outcomes, with x, in the variable of the region."""
+    kind, values, given, private = request
+    size, width = problem.size, _group_size(problem, given)
     settings, plan = configure(given, problem, private, BUDGET // width)
-    table, bar = Table(kind, values(size), problem.vectors.is_single), Bar()
+    table, bar = Table(kind, values, problem.vectors.is_single), Bar()
     deadline = inf if settings.time_limit is None else monotonic() + settings.time_limit
 
     def solve(items: range) -> Any:
@@ -52,19 +109,12 @@ def run_batch(
         report(0)
         return x
 
-    with backend.active():
-        try:
-            parts = [solve(range(size)[start : start + width]) for start in range(0, size, width)]
-        finally:
-            bar.close(finished=False)
-        outcome = table.outcome
-        outcome.x = parts[0] if len(parts) == 1 else backend.xp.concat(parts)
-        spoilt = problem.region.restore(outcome)
-        outcome.status[spoilt], outcome.error_bound[spoilt] = Status.NOT_FINITE, inf
-        problem.note_stuck(np.flatnonzero(is_stuck(outcome)))
-        x = backend.deliver(backend.reshape(backend.packed(outcome.x), problem.x_shape))
-    outcome.products += problem.extra_products
-    return BatchResult(x, table.close(problem.finite))
+    try:
+        parts = [solve(range(size)[start : start + width]) for start in range(0, size, width)]
+    finally:
+        bar.close(finished=False)
+    table.outcome.x = parts[0] if len(parts) == 1 else problem.backend.xp.concat(parts)
+    return table
 
 
 def _group_size(problem: BatchProblem, given: dict[str, Any]) -> int:

@@ -31,27 +31,27 @@ class Table:
         columns["radius"] = values if kind is Radius else np.full(len(values), inf)
         self.outcome: Any = Outcome(**columns)
         self.traces: list[Traces] = []
-        self._iterations = np.zeros(len(values), int)
+        self.iterations = np.zeros(len(values), int)
         self._own: dict[int, Outcome] = {}  # for their notes and histories
 
     def enter(self, item: int, outcome: Outcome) -> None:
         for name in NUMBERS:
             getattr(self.outcome, name)[item] = getattr(outcome, name)
-        self._iterations[item], self._own[item] = len(outcome.history), replace(outcome, x=None)
+        self.iterations[item], self._own[item] = len(outcome.history), replace(outcome, x=None)
 
     def enter_many(self, rows: slice, chosen: Lanes, outcome: Outcome, iterations: Lanes) -> None:
         """Take the `chosen` entries of an outcome for these rows."""
         if chosen.any():
             for name in NUMBERS:
                 np.copyto(getattr(self.outcome, name)[rows], getattr(outcome, name), where=chosen)
-            np.copyto(self._iterations[rows], iterations, where=chosen)
+            np.copyto(self.iterations[rows], iterations, where=chosen)
 
     def close(self, finite: Lanes) -> Items:
         """The results. An item that is not `finite` was refused."""
         outcome = self.outcome
         self.enter_many(slice(None), ~finite, REFUSED, 0)
         fields = {name: getattr(outcome, name) for name in FIELDS if name in NUMBERS}
-        fields["iterations"] = self._iterations
+        fields["iterations"] = self.iterations
         fields["success"] = among(outcome.status, SUCCESSES)
         items = Items(fields, {}, self.traces)
         doubtful = np.flatnonzero((outcome.unseen > DOUBT) | (outcome.rounding > DOUBT)).tolist()

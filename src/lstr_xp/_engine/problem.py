@@ -15,6 +15,7 @@ from .._operators.system import System
 from .._result import Result, make_result
 from .._status import Status
 from .._typing import Array, Lanes
+from .reduction import Dense
 from .region import Region, has_complex_center
 
 
@@ -51,7 +52,17 @@ class Problem:
             self._spoilt = spoils_b(self.backend, given_b, self._peak, centred)
             again = self._products.as_at_first if self._products and self._first else None
             self.system = System(linear_map, b, self.unit, weights, self._first, again)
-            self._first = None
+            self._first, self._posed = None, (b, weights)
+
+    def has_gram(self) -> bool:
+        return not self.matrix_free and self.backend.has_gram(self._accepted)
+
+    def dense(self) -> Dense:
+        b, weights = self._posed
+        rows = self.vectors.scaled(b, self.unit)[None, :]
+        return Dense(
+            self.backend, self.vectors, self.system, self._accepted, rows, self.unit, weights
+        )
 
     def result(self, outcome: Outcome) -> Result:
         """The outcome in the caller's variable, shape and library."""
@@ -72,7 +83,7 @@ class Problem:
 
     def _matrix(self, A: Any, b: Array) -> tuple[LinearMap, Array]:
         backend = self.backend
-        A = backend.accept_matrix(A)
+        A = self._accepted = backend.accept_matrix(A)
         self.x_shape = _x_shape(tuple(A.shape), tuple(b.shape))
         dtype = backend.working_dtype(A=A.dtype, b=b.dtype)
         dtype = precision_of(dtype).complex_name if self._complex_x else dtype

@@ -1,11 +1,13 @@
 """A problem and its iteration: what `solve`, `Solver`, a gradient and a fit all run."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from math import inf
+from typing import Any, cast
 
 from .._iteration.krylov import Krylov
 from .._iteration.lstr import Lstr
-from .._iteration.settings import Outcome
+from .._iteration.settings import Outcome, Settings
 from .._result import Result
 from .._subproblem.goals import Goal
 from .._typing import Array
@@ -13,6 +15,8 @@ from .options import Options, checked, configure
 from .origin import Origin, is_origin
 from .problem import Problem
 from .progress import showing
+from .reduction import break_even
+from .shortcut import Shortcut
 
 
 class Session:
@@ -23,11 +27,17 @@ class Session:
         given = checked(options)
         problem = self._problem = Problem(A, b, given, keep)
         vectors = problem.vectors
-        self._settings, plan = configure(given, problem, private)
-        self._lstr = Lstr(Krylov(vectors, problem.shape[1], problem.unit, plan))
+        self.settings, plan = configure(given, problem, private)
+        self.lstr = Lstr(Krylov(vectors, problem.shape[1], problem.unit, plan))
         self._origin = Origin(vectors, problem.shape[1], problem.unit)
         self._progress = given.get("progress", False)
         self._given = {name: given[name] for name in given.keys() - {"scale", "center"}}
+        worth = break_even(problem.shape, problem.cost, given, vectors.eps)
+        self._shortcut = None
+        if worth < inf and problem.has_gram():
+            known = private | {"stretch": problem.stretch}
+            pose = partial(Session, options=cast(Options, self._given), keep=False, **known)
+            self._shortcut = Shortcut(problem, worth, pose)
 
     def arguments(self) -> tuple[Array, dict[str, Any]]:
         """The b and the options of a kept session, none of which the caller can change."""
@@ -38,7 +48,7 @@ class Session:
         """A result for each goal. Give the goals with the largest multiplier first."""
         if not self._progress:
             return self._results(goals)
-        with showing(self._settings) as end:
+        with showing(self.settings) as end:
             results = self._results(goals)
             end(all(result.success for result in results))
         return results
@@ -47,13 +57,16 @@ class Session:
         problem, rest = self._problem, [goal for goal in goals if not is_origin(goal)]
         with problem.backend.active():
             outcomes = [problem.system.run(self._origin.solve()) for _ in goals[len(rest) :]]
-            outcomes += self._within_memory(rest) if rest else []
+            if rest and self._shortcut:
+                outcomes += self._shortcut.iterate(self, rest)
+            elif rest:
+                outcomes += self.iterate(rest, self.settings)
             return [problem.result(outcome) for outcome in outcomes]
 
-    def _within_memory(self, goals: Sequence[Goal]) -> list[Outcome]:
+    def iterate(self, goals: Sequence[Goal], settings: Settings) -> list[Outcome]:
         """The basis may fit and yet leave no room for the products; then a smaller one may do."""
         while True:
             try:
-                return self._problem.system.run(self._lstr.solve(goals, self._settings))
+                return self._problem.system.run(self.lstr.solve(goals, settings))
             except Exception as error:
-                self._lstr.economize(error)
+                self.lstr.economize(error)

@@ -82,7 +82,7 @@ class Auditor:
         del r, w
         rr, gg = yield from read(vectors, rr, gg)
         g, norm, unit = yield from rescued(vectors, g, gg)
-        answer.outcome.products += 2
+        answer.outcome.products, answer.outcome.measured = answer.outcome.products + 2, True
         answer.residual, answer.gradient = sqrt(rr) / self._b_norm, norm / a / unit / self._b_norm
         if whole and answer.residual > vectors.eps / 10:  # a smaller r has been rounded away
             parts = yield from whole.coordinates(g)

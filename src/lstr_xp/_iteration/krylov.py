@@ -1,7 +1,7 @@
 """The Krylov space of one (A, b): its process, its basis and B, which grow in bursts."""
 
 from collections.abc import Callable, Sequence
-from math import isfinite, sqrt
+from math import inf, isclose, isfinite, sqrt
 
 from .._backends.subnormals import at_risk
 from .._backends.vectors import Vectors
@@ -16,7 +16,7 @@ from .._subproblem.rules import Care
 from .._subproblem.search import Search
 from .._subproblem.space import Space
 from .._subproblem.tracker import Point
-from .._typing import Lanes
+from .._typing import Array, Lanes
 from .inspection import Inspection
 from .settings import Outcome, Settings
 
@@ -62,6 +62,8 @@ class Krylov:
         the first that needs a verdict. A device runs ahead by as much as the search expects to use.
         """
         process, basis, search, k = self.process, self.basis, searches[0], self.matrix.k
+        if (settings := inspection.settings).review and k:
+            settings.review(self._forecast(search))
         count, made = basis.make_room(self.matrix, searches), process.made
         rows, orthogonal = basis.rows if basis.holding else None, k + 1 < basis.orthogonal
         count, blind = (
@@ -69,11 +71,11 @@ class Krylov:
             self.plan.ahead,
         )
         try:
-            if not k and inspection.settings.test_adjoint:
+            if not k and settings.test_adjoint:
                 column = yield from inspection.first_step(process, rows, orthogonal, outcome)
                 self.fault = Status.BAD_ADJOINT if inspection.refused else None
                 self._append([column])
-            elif count > 1 and not (blind or in_time or inspection.settings.callback):
+            elif count > 1 and not (blind or in_time or settings.callback or settings.review):
                 yield from process.step(rows, orthogonal, count, self._shown_to(search))
                 return True
             elif blind and process.is_steady() and (count := min(count, search.stride())) > 1:
@@ -85,12 +87,25 @@ class Krylov:
             outcome.steps += process.made - made
         return self.matrix.k == k
 
+    def first_image(self) -> tuple[Array, float] | None:
+        """Aᴴb and ‖b‖² in the driver's unit, if the first vector is still held as it came."""
+        norms, image = self.basis.rows.norms, self.units.a * self.b_norm
+        if self.basis.compression or not (norms and isclose(norms[0], image)):
+            return None
+        return self.basis.rows.first(1)[0], self.b_norm**2
+
     def settle(self) -> Steps[None]:
         """Called before the vectors are used. One that shares them with a batch waits here."""
         yield from ()
 
     def regenerate(self, points: Sequence[Point]) -> Steps[SecondPass]:
         return self.basis.regenerate(points)
+
+    def _forecast(self, search: Search) -> float:
+        """The steps that are likely to be left. The first few tend to suggest far too many."""
+        k, plan = self.matrix.k, self.plan
+        most = k if search.is_sudden else plan.rank - k if plan.orthogonal == plan.rank else inf
+        return min(search.left() * k / (k + 2), most)
 
     def _begin(self, settings: Settings, outcome: Outcome) -> None:
         process = self.process

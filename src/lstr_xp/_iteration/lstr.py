@@ -32,7 +32,7 @@ class Lstr:
 
     def __init__(self, krylov: Krylov) -> None:
         """`krylov` has not been started."""
-        self._krylov, self._vectors, self._plan = krylov, krylov.vectors, krylov.plan
+        self.krylov, self._vectors, self._plan = krylov, krylov.vectors, krylov.plan
         self._unused = True
         self._sound = False  # false before the start, and after a fault or an interruption
         self._resuming = False  # the next solve takes over the deadline and the count of the last
@@ -54,20 +54,24 @@ class Lstr:
                     self._plan = self._plan._replace(orthogonal=0)
                 reusable, self._resuming = False, True
                 outcomes = self._begin(len(goals), settings)
-        self._sound, self._outcomes = self._krylov.fault is None, []
+        self._sound, self._outcomes = self.krylov.fault is None, []
         return outcomes
+
+    def spent(self) -> int:
+        """The products of a solve that has raised an error."""
+        return sum(outcome.products for outcome in self._outcomes)
 
     def economize(self, error: Exception) -> None:
         """After a solve has raised `error`: plan for half the vectors if that helps, or raise."""
         self._vectors.raise_unless_out_of_memory(error)
-        held = self._krylov.basis.rows.allocated
+        held = self.krylov.basis.rows.allocated
         if not held:
             raise error
         self._plan, self._resuming = self._plan.within(held // 2), True
 
     def _pursue(self, goals: Sequence[Goal], outcomes: Sequence[Outcome]) -> Steps[None]:
         """Search, form and check each answer, until all stand."""
-        krylov, inspection = self._krylov, self._inspection
+        krylov, inspection = self.krylov, self._inspection
         units = krylov.units
         rules = rules_for(self._settings, units, krylov.space, self._vectors, inspection)
         pending = answers = [
@@ -97,7 +101,7 @@ class Lstr:
 
     def _iterate(self, searches: Sequence[Search], outcome: Outcome) -> Steps[Status]:
         """Advance the first search until it stops. The others wait their turn."""
-        search, krylov, callback = searches[0], self._krylov, self._settings.callback
+        search, krylov, callback = searches[0], self.krylov, self._settings.callback
         tracker, matrix, history = search.tracker, krylov.matrix, outcome.history
         in_time = None if self._deadline == inf else lambda: monotonic() < self._deadline
         while not (status := search.verdict()):
@@ -117,7 +121,7 @@ class Lstr:
 
     def _search(self, searches: Sequence[Search], outcome: Outcome) -> Steps[Status]:
         """Iterate; and again if the scales of A show that it was rounding that ended the search."""
-        krylov, status = self._krylov, (yield from self._iterate(searches, outcome))
+        krylov, status = self.krylov, (yield from self._iterate(searches, outcome))
         yield from krylov.settle()
         while (assurance := searches[0].stopping.assuring) and not krylov.fault:
             resume = yield from self._grading.review(assurance, self._prober(outcome), krylov.basis)
@@ -127,12 +131,12 @@ class Lstr:
         return status
 
     def _prober(self, outcome: Outcome) -> Prober:
-        krylov = self._krylov
+        krylov = self.krylov
         return Prober(krylov.process, krylov.matrix.norm * krylov.units.a, outcome)
 
     def _form(self, answers: Sequence[Answer]) -> Steps[None]:
         """Find each answer's coefficients and its vector, with one second pass at most."""
-        krylov, vectors, late = self._krylov, self._vectors, []
+        krylov, vectors, late = self.krylov, self._vectors, []
         basis = krylov.basis
         for i, answer in enumerate(answers):
             search, outcome = answer.search, answer.outcome
@@ -161,7 +165,7 @@ class Lstr:
     def _begin(self, count: int, settings: Settings) -> list[Outcome]:
         outcomes, limit = [Outcome() for _ in range(count)], settings.time_limit
         if self._resuming:
-            outcomes[0].products = sum(outcome.products for outcome in self._outcomes)
+            outcomes[0].products = self.spent()
         else:
             self._deadline = inf if limit is None else monotonic() + limit
         self._settings, self._outcomes, self._resuming = settings, outcomes, False
@@ -170,15 +174,15 @@ class Lstr:
 
     def _start(self, outcome: Outcome) -> Steps[None]:
         if not self._unused:
-            self._krylov = Krylov(self._vectors, self._krylov.n, self._krylov.unit, self._plan)
-        krylov, self._unused = self._krylov, False
+            self.krylov = Krylov(self._vectors, self.krylov.n, self.krylov.unit, self._plan)
+        krylov, self._unused = self.krylov, False
         yield from krylov.start(self._inspection, outcome)
         self._grading = Grading(self._vectors, krylov.space, self._settings.rows)
         self._auditor = Auditor(self._vectors, krylov.n, krylov.b_norm)
 
     def _covers(self, goals: Sequence[Goal]) -> bool:
         """Whether the space serves these goals. A fresh single pass beats a window that misses."""
-        basis, units = self._krylov.basis, self._krylov.units
+        basis, units = self.krylov.basis, self.krylov.units
         if basis.compression:
             return all(basis.compression.covers(goal.scaled(units)) for goal in goals)
         return basis.holding or not self._plan.compress

@@ -35,6 +35,7 @@ class Settings:
     steihaug_toint: bool = False
     fraction_opt: float = 1.0
     callback: Callable[[Iteration], object] | None = None  # a true return value stops the solve
+    review: Callable[[float], None] | None = None  # hears how many steps seem left, and may raise
     care: Care = Care.NONE  # unless the tolerance is looser than the default
     least: float = 0.0  # a lower bound on A's singular values
     adapt: bool = False  # no tolerance was given, so it may follow the precision of the products
@@ -70,6 +71,7 @@ class Outcome:
     condition: float = inf  # bounds the change in x over that in b/‖A‖
     unseen: float = 0.0  # an estimate of the relative error that the Krylov space leaves
     rounding: float = 0.0  # and of that from rounding; both are 0 if x is not judged
+    measured: bool = False  # the norms are not those of the recurrences
     finished: bool = False  # more iterations would not reduce `unseen`
     single: bool = False  # a wider dtype exists
     coarse: bool = False  # the rounding is that of products of limited precision

@@ -54,6 +54,11 @@ class System:
             swept = self._map.sweep(v, u, request.c, request.gain)
         return swept if self._weights is None else (swept[0], self._weighted(swept[1]), swept[2])
 
+    def pull(self, u: Array) -> Array:
+        """The adjoint's product, in a vector that the next product may overwrite."""
+        w = self._map.start(u)[1]
+        return w if self._weights is None else self._weighted(w)
+
     def _fresh_b(self) -> Array:
         return self._vectors.scaled(self._b, self._unit)
 

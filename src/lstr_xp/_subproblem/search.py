@@ -57,16 +57,23 @@ class Search:
             return None
         return Status.STEIHAUG_TOINT if self._halted else self.stopping.verdict()
 
+    @property
+    def is_sudden(self) -> bool:
+        """Whether it may stop with no notice from the gradient."""
+        return self.stopping.halts or self.stopping.fraction < 1
+
+    def left(self) -> float:
+        """About how many more columns it needs."""
+        trace, rules, p = self.tracker.trace, self.rules, self.projection
+        steps = 1 + p.k // 4
+        before = trace[-1 - steps][3] if steps < len(trace) else 1.0
+        left: float = steps_left(p.gradient, before, steps, self.tracker.target, rules.eps)
+        return min(max(left, 2 * (self.stopping.min_iter - p.k)), 2 * (rules.max_iter - p.k))
+
     def stride(self) -> int:
         """How many columns to ask for at once, when they cannot be seen one by one."""
-        tracker, stopping, rules, p = self.tracker, self.stopping, self.rules, self.projection
-        if not (steps := min(len(tracker.trace) - 1, 1 + p.k // 4)) > 0:
-            left = inf
-        else:
-            before = tracker.trace[-1 - steps][3]
-            left = steps_left(p.gradient, before, steps, tracker.target, rules.eps)
-        sudden = stopping.halts or stopping.fraction < 1
-        count = burst_length(p.k, max(left, 2 * (stopping.min_iter - p.k)), sudden)
+        tracker, rules, p = self.tracker, self.rules, self.projection
+        count = burst_length(p.k, self.left(), self.is_sudden)
         if rules.max_boundary_iter is not None:
             count = min(count, (tracker.crossing or p.k + 1) + rules.max_boundary_iter - p.k)
         return max(1, min(count, rules.max_iter - p.k))

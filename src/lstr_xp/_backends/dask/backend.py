@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._typing import Array
 from ..backend import Backend
+from ..gram import Pass
 from ..maps import LinearMap, MatrixProducts
 from ..numpy.backend import NumpyBackend
 from ..numpy.host import as_numpy
@@ -53,6 +54,9 @@ class ClientBackend(NumpyBackend):
             array = self.scheduler.compute(array)
         return super().accept(name, array)
 
+    def fetch(self, array: Array) -> Array:
+        return self.accept("b", array)
+
     def deliver(self, x: Array) -> Array:
         return da.from_array(x, name=False) if self._lazy and isinstance(x, np.ndarray) else x
 
@@ -82,8 +86,14 @@ class GridBackend(ClientBackend):
         return list(self.scheduler.compute(peaks).tolist())
 
     def matrix_map(self, matrix: Any, precision: Precision) -> LinearMap:
-        grid = Grid(matrix, precision, self.scheduler, self._lazy)
+        grid = self._grid = Grid(matrix, precision, self.scheduler, self._lazy)
         return ImplicitMap(grid, ClientVectors(precision))
+
+    def has_gram(self, matrix: Any) -> bool:
+        return bool(self._grid.is_dense)
+
+    def gram(self, matrix: Array, dtype: str, asked: Pass) -> tuple[Array, Array]:
+        return self._grid.gram(asked)
 
     def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
         raise TypeError(_NO_BATCH)

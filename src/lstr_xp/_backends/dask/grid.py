@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 
 from ..._typing import Array
+from ..gram import Pass
 from ..vectors import Precision
 from . import tasks
 from .scheduler import Graph, Held, Key, Scheduler
@@ -31,7 +32,7 @@ class Grid:
         blocks, cost = self._ready([(block, shape) for block, shape in everything if all(shape)])
         count = len(self._widths)
         self._rows = [blocks[start : start + count] for start in range(0, len(blocks), count)]
-        self.cost = cost + scheduler.cost
+        self.cost, self.is_dense = cost + scheduler.cost, cost == self.shape[0] * self.shape[1]
 
     def sweep(self, r: list[Held], z: Array, gamma: float) -> tuple[Array, float]:
         """Aᴴu and ‖u‖² for u = γr + Az, in one round."""
@@ -48,6 +49,20 @@ class Grid:
         shares, count = self._scheduler.run(graph, keys), len(keys) // len(columns)
         totals = [tasks.total(*shares[i : i + count]) for i in range(0, len(keys), count)]
         return np.concatenate([w for w, _ in totals]), totals[0][1]
+
+    def gram(self, asked: Pass) -> tuple[Array, Array]:
+        """As `Backend.gram`, in one round: a task for each line of blocks across the short side."""
+        graph, send, (tall, b, weights, turn) = Graph(), self._scheduler.send, asked
+        lines = self._rows if tall else [*map(list, zip(*self._rows, strict=True))]
+        count, task = len(lines), partial(tasks.gram_share, self._precision, tall)
+        parts = [None] * count if b is None else self.place(b[0])
+        scales = [weights] * count if tall or weights is None else _split(weights, self._widths)
+        flat = None if turn is None else send(turn.ravel(), count)
+        keys = [
+            graph.add(task, flat, part, scale, *line)
+            for line, part, scale in zip(lines, parts, scales, strict=True)
+        ]
+        return tasks.total(*self._scheduler.run(graph, _reduced(graph, keys)))
 
     def form(self, r: list[Held], z: Array, gamma: float) -> list[Held]:
         """The u of `sweep`, to the last bit."""

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._typing import Array
+from ..gram import Pass, gram
 from ..maps import SPARSE_COST, LinearMap, Swept
 from ..numpy.backend import TUNED_ENTRIES, host_products, load_tuned
 from ..numpy.host import as_numpy, as_sparse, is_sparse
@@ -78,6 +79,17 @@ def combine(gamma: float, r: Array, *products: Array) -> Array:
 @_quietly
 def share(precision: Precision, block: Any, u: Array) -> Share:
     return _plain_map(precision, block).start(u)[1:]
+
+
+@_quietly
+def gram_share(
+    precision: Precision, tall: bool, turn: Array, b: Array, weights: Array, *blocks: Any
+) -> tuple[Array, Array]:
+    """For a row of blocks if `tall`, or a column. `turn` is flat; it, b and weights may be None."""
+    dense = [block.toarray() if is_sparse(block) else block for block in blocks]
+    A = dense[0] if len(dense) == 1 else np.concatenate(dense, axis=int(tall))
+    turn = turn if turn is None else turn.reshape(A.shape[1], -1).astype(precision.name)
+    return gram(np, np.asarray, A, Pass(tall, b if b is None else b[None, :], weights, turn))
 
 
 @_quietly

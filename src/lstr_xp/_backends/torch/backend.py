@@ -163,6 +163,13 @@ class TorchBackend(Backend):
     def accept_matrix(self, matrix: Any) -> Any:
         return self._tensor("A", matrix)
 
+    def has_gram(self, matrix: Any) -> bool:
+        single = matrix.dtype not in (torch.float64, torch.complex128)
+        return matrix.layout is torch.strided and not may_round(single)
+
+    def fetch(self, array: Array) -> Array:
+        return array.cpu().resolve_conj().numpy()
+
     def cast(self, array: Array, dtype: str) -> Array:
         return array.to(getattr(torch, dtype))
 
