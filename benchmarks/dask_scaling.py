@@ -49,6 +49,7 @@ def run(A: Any, b: Any, iterations: int) -> tuple[np.ndarray, np.ndarray]:
         warnings.simplefilter("ignore", lstr_xp.ConvergenceWarning)
         result = lstr_xp.solve(
             A, b, np.inf, min_iter=iterations, max_iter=iterations, reorthogonalize=False,
+            max_vectors=iterations + 1,  # which also keeps a tall A from being reduced
             threads=1, callback=lambda _: stamps.append(perf_counter()),
         )  # fmt: skip
     if result.iterations != iterations:

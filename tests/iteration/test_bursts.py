@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lstr_xp import Solver, Status, solve
-from lstr_xp._operators.golub_kahan import GolubKahan
+from lstr_xp._operators.bursts import Bursts
 from lstr_xp._subproblem.compression import Compression
 from tests.support.harness import Counted, ending, on_host, optimal, solved
 from tests.support.oracle import Oracle, random_problem, relative_error
@@ -16,13 +16,13 @@ def bursts(backend, monkeypatch):
     """The lengths of the blind bursts, which every library but NumPy is now made to take."""
     if backend.xp is np:
         pytest.skip("NumPy's scalars are on the host")
-    lengths, burst = [], GolubKahan.burst
+    lengths, burst = [], Bursts.burst
 
     def noted(self, count, *arguments):
         lengths.append(count)
         return burst(self, count, *arguments)
 
-    monkeypatch.setattr(GolubKahan, "burst", noted)
+    monkeypatch.setattr(Bursts, "burst", noted)
     with as_on_a_device():
         yield lengths
 

@@ -68,9 +68,9 @@ class Backend:
         """A NumPy array on b's device."""
         return self.xp.asarray(host.astype(dtype), device=self.device)
 
-    def fetch(self, array: Array) -> Array:
-        """A short array in NumPy."""
-        return array.get() if hasattr(array, "get") else np.from_dlpack(array, device="cpu")
+    def evaluated(self, array: Array) -> Array:
+        """A short array of the work, if the library is lazy."""
+        return array
 
     def cast(self, array: Array, dtype: str) -> Array:
         return self.xp.astype(array, getattr(self.xp, dtype), copy=False)
@@ -144,7 +144,8 @@ class Backend:
         if asked.turn is not None:
             asked = asked._replace(turn=self.adopt(asked.turn, dtype))
         square, images = gram(self.xp, lambda block: self.cast(block, dtype), matrix, asked)
-        return self.fetch(square), None if asked.b is None else self.fetch(images)
+        fetch = self.stacked(precision_of(dtype)).fetch
+        return fetch(square), None if asked.b is None else fetch(images)
 
     def stack_products(self, stack: Array) -> tuple[Product, Product]:
         """A and Aᴴ on rows, for a dense matrix for each row."""

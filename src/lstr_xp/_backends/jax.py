@@ -57,6 +57,9 @@ class JaxStacked(Stacked):
     def put(self, block: Array, j: int, rows: Array) -> Array:
         return _put(block, j, rows)
 
+    def fetch(self, array: Array) -> Array:
+        return jax.device_get(array)
+
     def read(self, scalars: Sequence[Array]) -> list[Lanes]:
         return [column[:, 0].astype(float) for column in jax.device_get(list(scalars))]
 
@@ -93,9 +96,6 @@ class JaxBackend(Backend):
 
     def flushed_entries(self, matrix: Any) -> Array:
         return matrix
-
-    def fetch(self, array: Array) -> Array:
-        return jax.device_get(array)
 
     def cast(self, array: Array, dtype: str) -> Array:
         if array.dtype == dtype:

@@ -76,14 +76,13 @@ class Stacked(Vectors):
         return left @ right
 
     def read(self, scalars: Sequence[Array]) -> list[Lanes]:
-        return list(self.to_host(self.xp.stack(list(scalars))[:, :, 0]))
+        return list(np.asarray(self.fetch(self.xp.stack(list(scalars))[:, :, 0]), float))
 
-    def to_host(self, values: Array) -> HostArray:
-        """A real array in double precision."""
-        host = values.get() if hasattr(values, "get") else np.from_dlpack(values, device="cpu")
-        return np.asarray(host, float)
+    def fetch(self, array: Array) -> Array:
+        """As a NumPy array."""
+        return array.get() if hasattr(array, "get") else np.from_dlpack(array, device="cpu")
 
     def column(self, values: HostArray) -> Array:
         """A real scalar for each item, on the device."""
-        host = np.ascontiguousarray(np.reshape(values, (-1, 1)), dtype=self.precision.real_name)
+        host = np.ascontiguousarray(values[:, None], dtype=self.precision.real_name)
         return self.xp.asarray(host, device=self.device)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.vectors import Vectors
-from .._operators.golub_kahan import GolubKahan
+from .._operators.bursts import Bursts
 from .._operators.requests import Steps, read
 from .._subproblem.bidiagonal import Bidiagonal
 from .._subproblem.compression import Compression, Loss
@@ -34,13 +34,13 @@ class Basis:
     of the process, and a second pass forms the rest again.
     """
 
-    def __init__(self, vectors: Vectors, n: int, plan: Plan, process: GolubKahan) -> None:
+    def __init__(self, vectors: Vectors, n: int, plan: Plan, process: Bursts) -> None:
         self.vectors, self.n, self.plan, self.process = vectors, n, plan, process
         self.rows = make_rows(vectors, n, plan.capacity, plan.real)
         self.compression: Compression | None = None
         self.orthogonal = plan.orthogonal  # vectors after this many are not reorthogonalised
         self.holding = True  # the latest vector is among the rows
-        self._checkpoint: GolubKahan | None = None  # the process at the last held vector
+        self._checkpoint: Bursts | None = None  # the process at the last held vector
         self._recurrence: Recurrence | None = None
 
     def start(self, screen: bool) -> Steps[None]:
@@ -119,7 +119,7 @@ class Basis:
         else:
             # Reorthogonalised vectors come out the same only if they are reorthogonalised again.
             self._drop()
-            process, first = GolubKahan(vectors), 0
+            process, first = Bursts(vectors), 0
             count = self.orthogonal
             replay = make_rows(vectors, self.n, count, self.plan.real) if count > 1 else None
             if replay:

@@ -1,6 +1,6 @@
 """The Golub-Kahan process of many items at once, in bursts of blind steps with K = 1."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,9 @@ from .._backends.vectors import Finish
 from .._basis.plan import BUDGET, Plan, alike
 from .._basis.rows import WINDOW
 from .._iteration.inspection import SLACK
-from .._operators.golub_kahan import Pair, Wear, in_range
+from .._operators.bursts import Clock
+from .._operators.golub_kahan import GolubKahan
+from .._operators.guards import Wear, in_range
 from .._operators.system import System
 from .._subproblem.screen import Reading
 from .._typing import Array, Lanes
@@ -25,7 +27,7 @@ class Step(NamedTuple):
     twice: bool = False  # Gram-Schmidt made two passes
 
 
-class Crowd(Pair):
+class Crowd(GolubKahan):
     """All items take every step. One that needs care is left behind, at the start of that burst."""
 
     def __init__(self, group: Group, plan: Plan, screen: bool) -> None:
@@ -60,7 +62,7 @@ class Crowd(Pair):
     def is_full(self) -> bool:
         return self.k + 1 == self.room
 
-    def burst(self, count: int, wanted: Lanes, in_time: Callable[[], bool]) -> list[Reading]:
+    def burst(self, count: int, wanted: Lanes, in_time: Clock) -> list[Reading]:
         """Up to `count` steps for the items that are still `wanted`, and one read."""
         stacked, wear, first = self.stacked, self._wear, self.k
         count = alike(first, self._plan.orthogonal, min(count, self.room - 1 - first))

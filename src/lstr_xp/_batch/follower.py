@@ -1,16 +1,16 @@
 """An item that has its own `Lstr`, but takes its steps with the crowd for as long as it can."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from math import sqrt
 
 from .._basis.basis import SecondPass
 from .._basis.plan import Plan
 from .._iteration.inspection import Inspection, Restart
-from .._iteration.krylov import Krylov
+from .._iteration.krylov import Krylov, Searches
 from .._iteration.settings import Outcome
-from .._operators.golub_kahan import Wear
+from .._operators.bursts import Clock
+from .._operators.guards import Wear
 from .._operators.requests import Follow, Steps
-from .._subproblem.search import Search
 from .._subproblem.tracker import Point
 from .crowd import Crowd
 from .group import Group
@@ -39,11 +39,7 @@ class Follower(Krylov):
         yield from ()
 
     def grow(
-        self,
-        searches: Sequence[Search],
-        inspection: Inspection,
-        outcome: Outcome,
-        in_time: Callable[[], bool] | None,
+        self, searches: Searches, inspection: Inspection, outcome: Outcome, in_time: Clock | None
     ) -> Steps[bool]:
         if not (crowd := self._crowd):
             return (yield from super().grow(searches, inspection, outcome, in_time))

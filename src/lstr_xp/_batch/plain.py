@@ -12,7 +12,7 @@ import numpy as np
 from .._iteration.answer import NOISE_EXCESS, step_to_norm
 from .._iteration.audit import ROUNDINGS, TOLERANCES
 from .._iteration.settings import Outcome
-from .._operators.golub_kahan import in_range
+from .._operators.guards import in_range
 from .._operators.requests import Steps, Sweep
 from .._subproblem import errors
 from .._subproblem.bidiagonal import Projection

@@ -15,7 +15,7 @@ from .._backends.backend import Backend
 from .._backends.gram import Pass
 from .._backends.vectors import Vectors
 from .._basis.plan import STEP_OVERHEAD
-from .._operators.golub_kahan import in_range
+from .._operators.guards import in_range
 from .._operators.system import System
 from .._subproblem.factor import Factor
 from .._subproblem.lanes import over, where
@@ -69,7 +69,7 @@ class Reduction:
         self._rounding = kernels.eps * max(1.0, sqrt(max(m, n)) / 16)  # of a long sum
         gram, images = self._pass(None, self.tall and not image)
         if image and self.tall:
-            images = np.append(dense.backend.fetch(image[0]), image[1])
+            images = np.append(self._fetch(image[0]), image[1])
         squares = np.einsum("...ii->...i", gram).real
         normal = (squares == 0) | (squares > kernels.tiny / kernels.eps)
         ranged = in_range(kernels, squares.max(axis=-1)) & in_range(kernels, dense.unit)
@@ -103,6 +103,10 @@ class Reduction:
         unit = self.dense.unit
         return np.broadcast_to(values, unit.shape) if type(unit) is np.ndarray else values.item()
 
+    def _fetch(self, array: Array) -> Array:
+        backend = self.dense.backend
+        return backend.stacked(self.dense.kernels.precision).fetch(backend.evaluated(array))
+
     def _pass(self, turn: Array | None, with_b: bool) -> tuple[Array, Array]:
         dense, self.products = self.dense, self.products + min(self.dense.matrix.shape[-2:])
         asked = Pass(self.tall, dense.b if with_b else None, dense.weights, turn)
@@ -117,7 +121,7 @@ class Reduction:
             matrix = np.concatenate([R, np.zeros_like(R[..., :1, :])], axis=-2)
             b = np.hstack([head, np.sqrt(np.maximum(rest, 0.0))])
         else:
-            matrix, b = R.conj().mT, self.dense.backend.fetch(self.dense.b).reshape(len(unit), -1)
+            matrix, b = R.conj().mT, self._fetch(self.dense.b).reshape(len(unit), -1)
         self.matrix, self.b = np.ascontiguousarray(matrix, dtype), (b / unit).astype(dtype)
         norms = (
             np.linalg.norm(rows, axis=1) / unit[:, 0] for rows in (b, _times(b, matrix.conj()))

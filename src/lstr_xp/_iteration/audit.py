@@ -5,7 +5,7 @@ from math import inf, isfinite, sqrt
 from .._backends.subnormals import spoils_x
 from .._backends.vectors import Vectors
 from .._basis.basis import Basis
-from .._operators.golub_kahan import rescued
+from .._operators.guards import rescued
 from .._operators.requests import Steps, Sweep, read
 from .._status import SUCCESSES, Status
 from .._subproblem.early import decrease

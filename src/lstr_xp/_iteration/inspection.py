@@ -2,8 +2,8 @@
 
 from math import hypot, inf, isfinite
 
-from .._operators.golub_kahan import GolubKahan, Holder
 from .._operators.probes import Prober, Quality
+from .._operators.process import Holder, Process
 from .._operators.requests import Steps
 from .settings import Outcome, Settings
 
@@ -30,7 +30,7 @@ class Inspection:
         self.quality: Quality | None = None
 
     def first_step(
-        self, process: GolubKahan, rows: Holder | None, orthogonal: bool, outcome: Outcome
+        self, process: Process, rows: Holder | None, orthogonal: bool, outcome: Outcome
     ) -> Steps[tuple[float, float]]:
         """`process.step`, which also tests the caller's adjoint: u₁ᴴAv₁ must be α₁."""
         claimed = process.alpha
@@ -44,7 +44,7 @@ class Inspection:
             yield from self.measure(Prober(process, size, outcome))
         return beta, alpha
 
-    def no_step(self, process: GolubKahan, outcome: Outcome) -> Steps[None]:
+    def no_step(self, process: Process, outcome: Outcome) -> Steps[None]:
         """For Aᴴb = 0, since an `rmatvec` that returns zeros must not be a success."""
         self.first = abs(1 - (yield from Prober(process, 1.0, outcome).adjoint_factor()))
 

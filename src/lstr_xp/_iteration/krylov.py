@@ -1,13 +1,15 @@
 """The Krylov space of one (A, b): its process, its basis and B, which grow in bursts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from math import inf, isclose, isfinite, sqrt
+from typing import TypeAlias
 
 from .._backends.subnormals import at_risk
 from .._backends.vectors import Vectors
 from .._basis.basis import Basis, SecondPass
 from .._basis.plan import Plan, alike
-from .._operators.golub_kahan import Column, GolubKahan, Sink
+from .._operators.bursts import Bursts, Clock
+from .._operators.process import Column, Sink
 from .._operators.requests import Steps
 from .._status import Status
 from .._subproblem.bidiagonal import Bidiagonal
@@ -19,6 +21,8 @@ from .._subproblem.tracker import Point
 from .._typing import Array, Lanes
 from .inspection import Inspection
 from .settings import Outcome, Settings
+
+Searches: TypeAlias = Sequence[Search]  # the first advances, and the others wait their turn
 
 
 def known_space(settings: Settings, n: int, orthogonal: int, a: Lanes, spread: Lanes) -> Space:
@@ -37,7 +41,7 @@ class Krylov:
     def __init__(self, vectors: Vectors, n: int, unit: float, plan: Plan) -> None:
         """`unit` is the power of two by which the driver multiplies b."""
         self.vectors, self.n, self.unit, self.plan = vectors, n, unit, plan
-        self.process = GolubKahan(vectors)
+        self.process = Bursts(vectors)
         self.basis = Basis(vectors, n, plan, self.process)
         self.fault: Status | None = None  # why the space cannot grow
 
@@ -50,11 +54,7 @@ class Krylov:
             self.fault = Status.BAD_ADJOINT if inspection.refused else self.fault
 
     def grow(
-        self,
-        searches: Sequence[Search],
-        inspection: Inspection,
-        outcome: Outcome,
-        in_time: Callable[[], bool] | None,
+        self, searches: Searches, inspection: Inspection, outcome: Outcome, in_time: Clock | None
     ) -> Steps[bool]:
         """Add a burst of columns, or set `fault`. True means that the first search has seen all.
 
@@ -66,10 +66,7 @@ class Krylov:
             settings.review(self._forecast(search))
         count, made = basis.make_room(self.matrix, searches), process.made
         rows, orthogonal = basis.rows if basis.holding else None, k + 1 < basis.orthogonal
-        count, blind = (
-            alike(k, basis.orthogonal, count),
-            self.plan.ahead,
-        )
+        count, blind = alike(k, basis.orthogonal, count), self.plan.ahead
         try:
             if not k and settings.test_adjoint:
                 column = yield from inspection.first_step(process, rows, orthogonal, outcome)

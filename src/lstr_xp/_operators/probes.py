@@ -7,7 +7,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._typing import Array
-from .golub_kahan import GolubKahan, rescued
+from .guards import rescued
+from .process import Process
 from .requests import Steps, Sweep, read
 
 SKEW = 0.7310585786  # a factor that changes how every entry rounds
@@ -29,7 +30,7 @@ class Tally(Protocol):
 class Prober:
     """Each probe is a sweep, and the same in every run."""
 
-    def __init__(self, process: GolubKahan, size: float, tally: Tally) -> None:
+    def __init__(self, process: Process, size: float, tally: Tally) -> None:
         """`size` is about ‖A‖."""
         self._vectors, self._n, self._tally = process.vectors, process.v.shape[0], tally
         self._gain = process.vectors.unit_for(size)

@@ -54,7 +54,7 @@ class ClientBackend(NumpyBackend):
             array = self.scheduler.compute(array)
         return super().accept(name, array)
 
-    def fetch(self, array: Array) -> Array:
+    def evaluated(self, array: Array) -> Array:
         return self.accept("b", array)
 
     def deliver(self, x: Array) -> Array:

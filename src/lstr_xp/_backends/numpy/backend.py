@@ -48,9 +48,6 @@ class NumpyBackend(Backend):
             raise self.foreign("A", matrix)
         return as_sparse(matrix) if is_sparse(matrix) else self.accept("A", matrix)
 
-    def fetch(self, array: Array) -> Array:
-        return array
-
     def cast(self, array: Array, dtype: str) -> Array:
         return array.astype(dtype, copy=False)
 

@@ -81,8 +81,8 @@ class NumpyStacked(Stacked):
         most = np.maximum.reduce(sizes := _by_columns(np.abs(x)))
         return np.minimum.reduce(np.where(sizes > 0, sizes, most))[:, None], most[:, None]
 
-    def to_host(self, values: Array) -> HostArray:
-        return np.asarray(values, float)
+    def fetch(self, array: Array) -> Array:
+        return array
 
 
 def _by_columns(rows: Array) -> Array:

@@ -6,10 +6,9 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
-import numpy as np
 import torch
 
-from ..._typing import Array, HostArray, Scalar
+from ..._typing import Array, Scalar
 from ..backend import Backend, dtype_name
 from ..maps import SPARSE_COST, MatrixProducts, Product
 from ..numpy.backend import NumpyBackend
@@ -118,8 +117,8 @@ class TorchStacked(Stacked):
             return torch.stack([(row[:, :, None] * right).sum(dim=1) for row in left.unbind(1)], 1)
         return left.bmm(right)
 
-    def to_host(self, values: Array) -> HostArray:
-        return np.asarray(values.cpu().numpy(), float)
+    def fetch(self, array: Array) -> Array:
+        return array.cpu().resolve_conj().numpy()
 
 
 class TorchBackend(Backend):
@@ -166,9 +165,6 @@ class TorchBackend(Backend):
     def has_gram(self, matrix: Any) -> bool:
         single = matrix.dtype not in (torch.float64, torch.complex128)
         return matrix.layout is torch.strided and not may_round(single)
-
-    def fetch(self, array: Array) -> Array:
-        return array.cpu().resolve_conj().numpy()
 
     def cast(self, array: Array, dtype: str) -> Array:
         return array.to(getattr(torch, dtype))
