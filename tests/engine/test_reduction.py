@@ -1,13 +1,16 @@
 """Tall and wide dense matrices, which are replaced by a small factor where that pays."""
 
+import gc
 import pickle
 import tracemalloc
 import warnings
+import weakref
 
 import numpy as np
 import pytest
 
 from lstr_xp import Solver, Status, solve, solve_batch
+from lstr_xp._backends.backend import Backend
 from lstr_xp._engine.reduction import Reduction
 from tests.support.harness import any_ending, on_host, radius_at
 from tests.support.oracle import Oracle, assert_promises, norm, random_problem, relative_error
@@ -64,7 +67,16 @@ def test_it_is_reduced_only_where_that_pays(wide, passes):
     assert passes == [1]
 
 
-@pytest.mark.parametrize("options", [{"max_iter": 4}, {"max_vectors": 20}, {"rtol": 0}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"max_iter": 4},
+        {"max_vectors": 20},
+        {"rtol": 0},
+        {"time_limit": 99},
+        {"callback": lambda step: False},
+    ],
+)
 def test_options_that_rule_it_out(options, passes):
     with any_ending():
         solve(*slender(), np.inf, **options)
@@ -141,16 +153,75 @@ def test_a_solver_reduces_once(forced, shape):
     assert_right(pickle.loads(pickle.dumps(solver)).solve(2.0), A, b, 2.0)
 
 
-@pytest.mark.parametrize("cond", [30, 1e5, 1e10])
-@pytest.mark.parametrize("stop", [None, 12])
-def test_the_callback_hears_each_iteration_once(cond, stop):
-    seen = []
-    result = solve(
-        *slender(cond=cond), np.inf, callback=lambda s: seen.append(s) or len(seen) == stop
-    )
-    assert [step.iteration for step in seen] == [*range(1, len(seen) + 1)]
-    assert result.iterations == (stop or len(seen))
-    assert seen[5] == pytest.approx(result.history[5], rel=1e-5)
+def test_a_progress_bar(passes, capsys):
+    assert solve(*slender(), np.inf, progress=True).success
+    assert passes
+    assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_a_is_freed_without_the_collector(passes):
+    A, b = slender()
+    alive = weakref.ref(A)
+    gc.disable()
+    try:
+        solve(A, b, np.inf)
+        del A
+        assert alive() is None
+    finally:
+        gc.enable()
+    assert passes
+
+
+@pytest.mark.parametrize("call", [1, 2])
+def test_no_memory_for_a_pass(monkeypatch, call):
+    calls, gram = [], Backend.gram
+
+    def failing(*arguments):
+        calls.append(1)
+        if len(calls) == call:
+            raise MemoryError
+        return gram(*arguments)
+
+    monkeypatch.setattr(Backend, "gram", failing)
+    A, b = slender(cond=1e5)
+    assert_right(solve(A, b, np.inf), A, b, np.inf)
+    assert len(calls) == call
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_dummies_whose_sums_round_alike(seed, forced):
+    rng, m = np.random.default_rng(seed), 100_000
+    dummies = rng.integers(8, size=m)[:, None] == np.arange(7)
+    scales = rng.permutation(np.geomspace(1, 4e4, 16))
+    A = (np.c_[np.ones(m), dummies, rng.standard_normal((m, 8))] * scales).astype("float32")
+    b = (A @ np.ones(16) + rng.standard_normal(m)).astype("float32")
+    truth = np.linalg.lstsq(A / scales, b.astype(float))[0] / scales
+    assert relative_error(solve(A, b, np.inf).x, truth) < 2e-4
+    assert forced
+
+
+def test_the_bound_allows_for_long_sums(passes):
+    A = (0.3 * np.sign(np.cos(np.outer(np.linspace(0, np.pi, 45_000), range(12))))).astype("f4")
+    b = np.full((48, 45_000), 0.7, "float32")
+    result = solve_batch(A, b, multiplier=1e5)[0]
+    assert relative_error(result.x, Oracle(A, b[0]).tikhonov(1e5)) <= result.error_bound < 1e-3
+    assert passes
+
+
+def test_a_column_whose_squares_underflow(backend, forced):
+    A, _ = random_problem(70, 9, "float32", cond=2)
+    A[:, 7] = np.sign(A[:, 7]) * 6e-7
+    b = (A @ np.r_[np.ones(7), 1e5, 1]).astype("float32")
+    with any_ending():
+        result = solve(backend.asarray(A * np.float32(2.0**-39)), backend.asarray(b), np.inf)
+    assert backend.result(result.x)[7] * 2.0**-39 == pytest.approx(1e5, rel=1e-2)
+
+
+def test_a_noise_norm_at_rounding_level(passes):
+    A, _ = slender(cond=4)
+    b = A @ np.ones(N) + 1e-13 * np.random.default_rng(0).standard_normal(M)
+    assert Solver(A, b).discrepancy(1.05e-13 * M**0.5).status is not Status.NOISE_TOO_SMALL
+    assert passes
 
 
 @pytest.mark.parametrize(("of_a", "of_b"), [(1e-200, 1), (1e200, 1), (1, 1e-250), (np.nan, 1)])

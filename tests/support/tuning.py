@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 
 from lstr_xp._backends.backend import Backend
+from lstr_xp._engine.reduction import break_even
 
 
 @contextmanager
@@ -33,9 +34,8 @@ def always_reduced():
     """A context in which any dense matrix that is not square is reduced after its first step."""
 
     def worth(shape, cost, given, eps):
-        return (
-            -1 if shape[0] not in (shape[1], shape[1] + 1) and given.get("rtol", 1) >= eps else inf
-        )
+        allowed = break_even((2**20, 2), 2**21, given | {"max_vectors": inf}, eps) < inf
+        return -1 if allowed and shape[0] not in (shape[1], shape[1] + 1) else inf
 
     with (
         mock.patch("lstr_xp._engine.session.break_even", worth),

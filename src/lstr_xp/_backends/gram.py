@@ -24,7 +24,7 @@ class Pass(NamedTuple):
 def gram(xp: Any, cast: Callable[[Array], Array], A: Array, asked: Pass) -> tuple[Array, Array]:
     """ZᴴZ, and the rows [Zᴴb, ‖b‖²] or 0 for no b. `cast` gives a block the working dtype."""
     tall, b, weights, turn = asked
-    length, short = A.shape[-2:] if tall else A.shape[:-3:-1]
+    length, short = A.shape[-2:] if tall else A.mT.shape[-2:]
     height = max(4 * short, BLOCK // (short * prod(A.shape[:-2])))
     square: Array = 0
     images: Array = 0
@@ -34,12 +34,11 @@ def gram(xp: Any, cast: Callable[[Array], Array], A: Array, asked: Pass) -> tupl
         if weights is not None:
             Z = Z * (weights if tall else weights[..., part])[..., None, :]
         Z = Z if turn is None else Z @ turn
-        bar = xp.conj(Z) if xp.isdtype(Z.dtype, "complex floating") else Z
+        conj = xp.conj if xp.isdtype(Z.dtype, "complex floating") else lambda real: real
+        bar = conj(Z)
         square = square + (bar.mT @ Z if tall else Z @ bar.mT)
         if b is not None:
             rows = b[..., part]
-            squares = xp.sum(
-                xp.conj(rows) * rows if bar is not Z else rows * rows, axis=-1, keepdims=True
-            )
+            squares = xp.sum(conj(rows) * rows, axis=-1, keepdims=True)
             images = images + xp.concat([rows @ bar, squares], axis=-1)
     return square, images

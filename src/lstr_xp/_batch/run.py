@@ -12,7 +12,7 @@ from .._engine.options import Options, checked, configure
 from .._engine.problem import is_stuck
 from .._engine.progress import Bar
 from .._engine.recheck import Recheck
-from .._engine.reduction import Reduction, break_even
+from .._engine.reduction import Reduction, break_even, small_options
 from .._status import Status
 from .._subproblem.goals import Goal, Noise
 from .._typing import Lanes
@@ -69,21 +69,23 @@ def _by_reduction(problem: BatchProblem, request: Request) -> Table:
     cost = problem.cost * (max(1, problem.size / BLOCK_SPEED) if problem.stack is None else 1)
     worth = break_even(problem.shape, cost, given, problem.vectors.eps)
     settings, spent = configure(given, problem, private)[0], 0
-    timed = settings.callback or settings.time_limit is not None  # these cannot start again
-    if timed or worth >= settings.max_iter or not (dense := problem.dense()):
+    if worth >= settings.max_iter or not (dense := problem.dense()):
         return _by_iteration(problem, request)
     if BRIEF < worth > settings.min_iter:
-        table = _by_iteration(problem, request._replace(given=given | {"max_iter": ceil(worth)}))
+        trial = {"max_iter": ceil(worth), "progress": False}
+        table = _by_iteration(problem, request._replace(given=given | trial))
         if table.iterations.max() < ceil(worth):
             return table
         spent = table.outcome.products
 
-    reduction, options = Reduction(dense), {k: given[k] for k in given.keys() - {"scale", "center"}}
+    reduction, options = Reduction(dense), small_options(given)
     inner = Request(kind, values, options, private | {"stretch": problem.stretch})
     usable = reduction.usable
     while usable:
         table = _by_iteration(BatchProblem(reduction.matrix, reduction.b, options), inner)
-        if Recheck(reduction, settings, table.outcome, values if kind is Noise else None).passes():
+        if Recheck(
+            reduction, settings, table.outcome, values if kind is Noise else None
+        ).transfer():
             break
         spent, usable = spent + table.outcome.products, reduction.refine()
     else:

@@ -12,14 +12,14 @@ from .._status import Status
 from .._subproblem.criteria import AIM
 from .._subproblem.errors import DOUBT
 from .._subproblem.lanes import anyone, everyone, greater, lesser, over, where
-from .._typing import Lanes
+from .._typing import Array, Lanes
 from .reduction import Reduction
 
 FAULTS = Status.PRECISION_LIMIT, Status.INACCURATE, Status.NOT_FINITE
 
 
 class Recheck:
-    """Moves an outcome from the small problem to A. `noise` is its goal's, if that has one."""
+    """For an outcome of the small problem. `noise` is its goal's, if that has one."""
 
     def __init__(
         self, reduction: Reduction, settings: Settings, outcome: Outcome, noise: Lanes | None
@@ -27,8 +27,10 @@ class Recheck:
         self._reduction, self._outcome, self._noise = reduction, outcome, noise
         kernels, factor, scale = reduction.dense.kernels, reduction.factor, reduction.gradient
         self._eps, self._size = kernels.eps, reduction.lanes(factor.size)
+        self._aim, self._recurred = AIM / settings.stretch, outcome.residual_norm
         self._tolerance = greater(settings.rtol, where(scale > 0, over(settings.atol, scale), 0.0))
-        self._strict = is_strict(self._tolerance, kernels.precision)
+        strict = is_strict(self._tolerance, kernels.precision)
+        self._judged = strict & (outcome.status == Status.CONVERGED) & (outcome.x_norm > 0)
         # The error that R leaves in x is bounded through κ, and through λ.
         by_kappa = reduction.lanes(factor.error * (factor.spread if reduction.tall else 1.0))
         by_lambda = over(reduction.lanes(factor.shift), outcome.multiplier)
@@ -36,34 +38,39 @@ class Recheck:
         wanted = where(tight, self._tolerance, sqrt(self._eps)) / settings.stretch
         self._regular = reduction.refined | (by_kappa <= wanted)
         self._damped = by_lambda <= min(AIM, self._eps ** (1 / 3)) / settings.stretch
-        self._error = 0.0 if reduction.refined else 2 * lesser(by_kappa, by_lambda)
 
-    def passes(self, vouched: bool = False) -> bool:
-        """If `vouched`, a harder answer has passed. The outcome then counts products with A."""
-        outcome, reduction = self._outcome, self._reduction
-        norm, recurred, outcome.products = (
-            outcome.x_norm,
-            outcome.residual_norm,
-            0 * outcome.products,
-        )
-        if any(anyone(outcome.status == status) for status in FAULTS):
+    def transfer(self, vouched: bool = False) -> bool:
+        """Make it an outcome for A, with the products that this takes. Returns whether it stands.
+
+        It is `vouched` for if a longer x from the same space has been through this.
+        """
+        outcome, reduction, z = self._outcome, self._reduction, self._outcome.x
+        outcome.products = 0 * outcome.products
+        if not self._is_promising():
             return False
-        sure = (outcome.rounding <= DOUBT) & (outcome.unseen <= DOUBT)
-        if not everyone(sure & (self._regular | self._damped | (reduction.b_norm == 0))):
-            return False
-        outcome.x, length = reduction.lift(outcome.x, norm)
+        outcome.x, length = reduction.lift(z, outcome.x_norm)
         outcome.products += not reduction.tall
-        stands = abs(length - 1) <= AIM
         # ρ comes from a difference of squares, so a small residual is always measured.
-        large = everyone(recurred > self._eps**0.25 * reduction.b_norm)
-        if not (vouched and large and reduction.tall and self._noise is None):
-            self._measure()
-            converged = self._is_stationary() & self._meets_noise(recurred)
-            stands &= where(outcome.status == Status.CONVERGED, converged, self._is_unconverged())
-        outcome.error_bound = 2 * outcome.error_bound + where(norm > 0, self._error, 0.0)
-        return everyone(stands)
+        large = self._recurred > self._eps**0.25 * reduction.b_norm
+        if vouched and reduction.tall and self._noise is None and large and self._damped:
+            self._bound(self._allowance())
+            return True
+        error = self._error(gradient := self._measure())
+        inside = self._judged & (outcome.multiplier == 0)
+        if reduction.tall and anyone(rough := inside & (error > self._eps ** (2 / 3))):
+            self._correct(z, gradient, rough)
+            error = self._error(self._measure())
+        self._bound(outcome.gradient_norm)
+        near = where(self._judged, error <= 3 * self._aim, True) & (abs(length - 1) <= AIM)
+        return everyone(near & (outcome.x_norm <= outcome.radius) & self._has_its_status())
 
-    def _measure(self) -> None:
+    def _is_promising(self) -> bool:
+        outcome, exact = self._outcome, self._regular | self._damped | (self._reduction.b_norm == 0)
+        sure = (outcome.rounding <= DOUBT) & (outcome.unseen <= DOUBT)
+        return everyone(sure & exact) and not any(anyone(outcome.status == s) for s in FAULTS)
+
+    def _measure(self) -> Array | None:
+        """Set ‖r‖ and ‖g‖. Returns g on the host, if it is short."""
         outcome, size, dense = self._outcome, self._size, self._reduction.dense
         x = dense.kernels.scaled(outcome.x, dense.unit)
         _, w, rr = dense.system.sweep(Sweep(x, None, 1.0, 1.0))
@@ -72,38 +79,59 @@ class Recheck:
         rr, gg = dense.kernels.read([rr, dense.kernels.square(g)])
         outcome.residual_norm, outcome.products = rr**0.5 / dense.unit, outcome.products + 2
         outcome.gradient_norm = where(outcome.multiplier < inf, gg**0.5 * size / dense.unit, 0.0)
+        return self._reduction.rows(g, size / dense.unit) if self._reduction.tall else None
+
+    def _error(self, gradient: Array | None) -> Lanes:
+        """‖(AᴴA + λI)⁻¹g‖/‖x‖, or a bound on it. Long sums can round by more than was foreseen."""
+        reduction, outcome, lam = self._reduction, self._outcome, self._outcome.multiplier
+        error = over(outcome.gradient_norm, lam)
+        if gradient is None:  # x = Qz has the errors of R, where κ bounds those
+            return where(self._regular, 0.0, over(error, outcome.x_norm))
+        half, step = (reduction.lanes(np.linalg.norm(v, axis=1)) for v in reduction.solve(gradient))
+        most = where(lam > 0, half * lesser(over(1.0, reduction.least), over(1.0, lam**0.5)), step)
+        return over(where(lam > 0, lesser(error, most), most), outcome.x_norm)
+
+    def _correct(self, z: Array, gradient: Array, chosen: Lanes) -> None:
+        """A step of iterative refinement, for least-squares solutions."""
+        outcome, reduction = self._outcome, self._reduction
+        step = np.where(np.reshape(chosen, (-1, 1)), reduction.solve(gradient)[1], 0.0)
+        x = z - step.reshape(z.shape)
+        norm = reduction.lanes(np.linalg.norm(x.reshape(step.shape), axis=1))
+        outcome.x, outcome.x_norm = reduction.lift(x, norm)[0], where(chosen, norm, outcome.x_norm)
 
     def _rounding(self) -> Lanes:
         """That of ‖r‖."""
         return self._eps * (self._size * self._outcome.x_norm + self._reduction.b_norm)
 
-    def _is_stationary(self) -> Lanes:
-        outcome, rounding = self._outcome, self._size * self._rounding()
-        allowed = TOLERANCES * self._tolerance * self._reduction.gradient + ROUNDINGS * rounding
-        if self._reduction.tall:
-            return outcome.gradient_norm <= allowed
-        # A null vector of Aᴴ that b holds swells z, and only the gradient shows what that did.
-        known = self._regular | (outcome.x_norm == 0)
-        error = over(outcome.gradient_norm + 4 * rounding, outcome.multiplier * outcome.x_norm)
-        self._error = where(known, self._error, 2 * error)
-        near = known | (error <= 2 * AIM) | np.logical_not(self._strict)
-        return near & (outcome.gradient_norm <= allowed)
+    def _allowance(self) -> Lanes:
+        rounding = ROUNDINGS * self._size * self._rounding()
+        return TOLERANCES * self._tolerance * self._reduction.gradient + rounding
 
-    def _meets_noise(self, recurred: Lanes) -> Lanes:
-        """An error δ in ‖r‖² moves x by at most δ (1 + ‖A‖²/λ)^½ / 2λ‖x‖."""
-        if self._noise is None:
-            return True
+    def _moved(self) -> Lanes:
+        """For a noise norm: an error δ in ‖r‖² moves x by at most δ (1 + ‖A‖²/λ)^½ / 2λ‖x‖."""
         norm, lam, r = self._outcome.x_norm, self._outcome.multiplier, self._outcome.residual_norm
-        miss, growth = (
-            abs(r - recurred) + self._rounding(),
-            (1 + over(self._size * self._size, lam)) ** 0.5,
-        )
-        moved = where(norm > 0, over(over(miss * r * growth, lam * norm), norm), 0.0)
-        self._error = self._error + 2 * moved
-        return (norm == 0) | ((moved <= AIM) & (abs(r - self._noise) <= NOISE_EXCESS * self._noise))
+        if self._noise is None:
+            return 0.0
+        miss = abs(r - self._recurred) + self._rounding()
+        growth = (1 + over(self._size * self._size, lam)) ** 0.5
+        return where(norm > 0, over(over(miss * r * growth, lam * norm), norm), 0.0)
 
-    def _is_unconverged(self) -> Lanes:
-        """Whether what was measured agrees with any other status."""
-        outcome = self._outcome
-        unfit = True if self._noise is None else outcome.residual_norm > self._noise
-        return (outcome.gradient_norm < inf) & (unfit | (outcome.status != Status.NOISE_TOO_SMALL))
+    def _bound(self, gradient: Lanes) -> None:
+        """As `error_bound`, with this gradient on A. It is no smaller than the small problem's."""
+        outcome, reduction = self._outcome, self._reduction
+        least = where(self._regular, reduction.least, 0.0)
+        gradient = gradient + reduction.space.roundings * self._size * self._rounding()
+        bound = 2 * over(gradient, (least * least + outcome.multiplier) * outcome.x_norm)
+        bound = greater(outcome.error_bound, bound + 2 * self._moved())
+        outcome.error_bound = where(outcome.x_norm > 0, bound, outcome.error_bound)
+
+    def _has_its_status(self) -> Lanes:
+        outcome, noise = self._outcome, self._noise
+        converged, other = outcome.gradient_norm <= self._allowance(), outcome.gradient_norm < inf
+        if noise is not None:
+            met = abs(outcome.residual_norm - noise) <= NOISE_EXCESS * noise
+            converged &= (outcome.x_norm == 0) | (met & (self._moved() <= AIM))
+            # The small problem knows the least residual only through a difference of squares.
+            unfit = outcome.residual_norm > noise + sqrt(self._eps) * self._reduction.b_norm
+            other &= unfit | (outcome.status != Status.NOISE_TOO_SMALL)
+        return where(outcome.status == Status.CONVERGED, converged, other)

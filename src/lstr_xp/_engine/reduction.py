@@ -19,6 +19,7 @@ from .._operators.guards import in_range
 from .._operators.system import System
 from .._subproblem.factor import Factor
 from .._subproblem.lanes import over, where
+from .._subproblem.space import Space, growth
 from .._typing import Array, Lanes
 
 ASPECT = 8  # of a matrix that may be reduced, at least
@@ -28,11 +29,18 @@ WIDTH = 28  # columns for which the pass costs one more sweep
 SETUP = 2_000_000  # the interpreter's share, in entries of a dense matrix
 
 
+def small_options(given: dict[str, Any]) -> dict[str, Any]:
+    """Those that do not describe the region, which the small problem has taken in."""
+    return {name: given[name] for name in given.keys() - {"scale", "center"}}
+
+
 def break_even(shape: tuple[int, int], cost: float, given: dict[str, Any], eps: float) -> float:
     """The iterations on A, of this `cost` each, that a reduction must save. It may be infinite."""
     short, entries = min(shape), shape[0] * shape[1]
     suits = entries >= LEAST_ENTRIES and ASPECT * short <= max(shape) and short <= LONGEST_SHORT
-    if not suits or given.get("max_vectors", inf) < short or given.get("rtol", inf) < eps:
+    # A callback would hear attempts that are given up, and a time limit might end one at x = 0.
+    watched = "callback" in given or given.get("time_limit", inf) < inf
+    if not suits or watched or given.get("max_vectors", inf) < short or given.get("rtol", 1) < eps:
         return inf
     once = (1 + short / WIDTH) * entries + cost + short**3 / 2 + SETUP
     saved = cost - STEP_OVERHEAD - 3 * short * short
@@ -58,34 +66,34 @@ class Reduction:
     b: Array
     b_norm: Lanes
     gradient: Lanes  # ‖Aᴴb‖
+    least: Lanes  # a lower bound on the singular values of R that are not zero
 
     def __init__(self, dense: Dense, image: tuple[Array, float] | None = None) -> None:
-        """Makes the pass over A. It is `usable` unless A or b is near the ends of the range.
+        """Makes the pass over A. It is `usable` unless memory or the dtype's range is short.
 
         `image` is Aᴴb and ‖b‖² in the unit, if they are known.
         """
-        self.dense, kernels, (m, n) = dense, dense.kernels, dense.matrix.shape[-2:]
+        self.dense, (m, n) = dense, dense.matrix.shape[-2:]
         self.tall, self.refined, self.products = m > n, False, 0
-        self._rounding = kernels.eps * max(1.0, sqrt(max(m, n)) / 16)  # of a long sum
+        self.space = Space(growth=growth(max(m, n)))
         gram, images = self._pass(None, self.tall and not image)
-        if image and self.tall:
-            images = np.append(self._fetch(image[0]), image[1])
-        squares = np.einsum("...ii->...i", gram).real
-        normal = (squares == 0) | (squares > kernels.tiny / kernels.eps)
-        ranged = in_range(kernels, squares.max(axis=-1)) & in_range(kernels, dense.unit)
-        self.usable = bool(normal.all() and np.all(ranged))
+        self.usable = gram is not None and self._is_in_range(gram)
         if self.usable:
-            self.factor = Factor(gram, self._rounding)
-            self._pose(self.factor.R, self.factor.S, images)
+            if image and self.tall:
+                images = np.append(self.rows(image[0]), image[1])
+            self.factor = Factor(gram, dense.kernels.eps * self.space.growth)
+            self._pose(self.factor.R, self.factor.S, self.factor.S, images)
 
     def refine(self) -> bool:
         """Factor Q again, as in CholeskyQR2, which makes R backward stable. Says if it could."""
-        if self.refined or not self.tall or not np.all(self.factor.error < 1):
+        first = self.factor
+        if self.refined or not self.tall or not np.all(first.error < 1):
             return False
-        gram, images = self._pass(self.factor.S, True)
-        second, self.refined = Factor(gram, self._rounding), True
-        self._pose(second.R @ self.factor.R, second.S, images)
-        return True
+        gram, images = self._pass(first.S, True)
+        if gram is not None:
+            second, self.refined = Factor(gram, self.dense.kernels.eps * self.space.growth), True
+            self._pose(second.R @ first.R, first.S @ second.S, second.S, images)
+        return self.refined
 
     def lift(self, z: Array, norm: Lanes) -> tuple[Array, Lanes]:
         """x in the caller's library with the `norm` of z, and by what factor Q had missed that."""
@@ -93,40 +101,59 @@ class Reduction:
         if self.tall:
             return kernels.from_host(z), 1.0
         rows = z.reshape(len(self.b), -1) / np.reshape(where(norm > 0, norm, 1.0), (-1, 1))
-        t = _times(rows, self.factor.S.mT).reshape(z.shape)
-        x = self.dense.system.pull(kernels.from_host(t))
+        x = self.dense.system.pull(kernels.from_host(_times(rows, self._S.mT).reshape(z.shape)))
         length = where(norm > 0, kernels.read([kernels.exact_square(x)])[0] ** 0.5, 1.0)
         return kernels.scaled(x, over(norm, length)), length
+
+    def solve(self, rows: Array) -> tuple[Array, Array]:
+        """R⁻ᴴg and (RᴴR)⁻¹g for each row g."""
+        half = _times(rows, self._S.conj())
+        return half, _times(half, self._S.mT)
+
+    def rows(self, array: Array, factor: Lanes = 1.0) -> Array:
+        """Short vectors on the host in double precision, a row for each item, times a factor."""
+        backend, factor = self.dense.backend, np.reshape(factor, (-1, 1))
+        host = backend.stacked(self.dense.kernels.precision).fetch(backend.evaluated(array))
+        return host.reshape(np.size(self.dense.unit), -1) * factor
 
     def lanes(self, values: Array) -> Lanes:
         """A vector for a batch, or a float."""
         unit = self.dense.unit
         return np.broadcast_to(values, unit.shape) if type(unit) is np.ndarray else values.item()
 
-    def _fetch(self, array: Array) -> Array:
-        backend = self.dense.backend
-        return backend.stacked(self.dense.kernels.precision).fetch(backend.evaluated(array))
-
-    def _pass(self, turn: Array | None, with_b: bool) -> tuple[Array, Array]:
+    def _pass(self, turn: Array | None, with_b: bool) -> tuple[Array | None, Array]:
         dense, self.products = self.dense, self.products + min(self.dense.matrix.shape[-2:])
         asked = Pass(self.tall, dense.b if with_b else None, dense.weights, turn)
-        return dense.backend.gram(dense.matrix, dense.kernels.precision.name, asked)
+        try:
+            return dense.backend.gram(dense.matrix, dense.kernels.precision.name, asked)
+        except Exception as error:
+            dense.kernels.raise_unless_out_of_memory(error)
+            return None, None
 
-    def _pose(self, R: Array, S: Array, images: Array) -> None:
+    def _is_in_range(self, gram: Array) -> bool:
+        """A column whose squares have underflowed must not pass for a zero one."""
+        kernels, squares = self.dense.kernels, np.einsum("...ii->...i", gram).real
+        largest = squares.max(axis=-1, keepdims=True)
+        zero = ~gram.any(axis=-1) & (largest > sqrt(kernels.least_square))
+        normal = squares > max(self.dense.matrix.shape[-2:]) * kernels.tiny / kernels.eps
+        ranged = np.all(in_range(kernels, largest)) and np.all(in_range(kernels, self.dense.unit))
+        return bool(ranged and np.all(zero | normal))
+
+    def _pose(self, R: Array, S: Array, last: Array, images: Array) -> None:
+        """Q = AS. The `images` of b are those of the last pass, which the `last` factor turns."""
         unit, dtype = np.reshape(self.dense.unit, (-1, 1)), self.dense.kernels.precision.name
         if self.tall:
             images = images.reshape(len(unit), -1)
-            head = _times(images[:, :-1], S.conj())
+            head = _times(images[:, :-1], last.conj())
             rest = images[:, -1:].real - np.sum(abs(head) ** 2, axis=1, keepdims=True)
             matrix = np.concatenate([R, np.zeros_like(R[..., :1, :])], axis=-2)
             b = np.hstack([head, np.sqrt(np.maximum(rest, 0.0))])
         else:
-            matrix, b = R.conj().mT, self._fetch(self.dense.b).reshape(len(unit), -1)
+            matrix, b = R.conj().mT, self.rows(self.dense.b)
         self.matrix, self.b = np.ascontiguousarray(matrix, dtype), (b / unit).astype(dtype)
-        norms = (
-            np.linalg.norm(rows, axis=1) / unit[:, 0] for rows in (b, _times(b, matrix.conj()))
-        )
-        self.b_norm, self.gradient = map(self.lanes, norms)
+        self._S, self.least = S, self.lanes(1 / np.linalg.norm(S, axis=(-2, -1)))
+        self.b_norm = self.lanes(np.linalg.norm(b, axis=1) / unit[:, 0])
+        self.gradient = self.lanes(np.linalg.norm(_times(b, matrix.conj()), axis=1) / unit[:, 0])
 
 
 def _times(rows: Array, matrix: Array) -> Array:

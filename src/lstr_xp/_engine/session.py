@@ -15,8 +15,8 @@ from .options import Options, checked, configure
 from .origin import Origin, is_origin
 from .problem import Problem
 from .progress import showing
-from .reduction import break_even
-from .shortcut import Shortcut
+from .reduction import break_even, small_options
+from .shortcut import Shortcut, Worthwhile
 
 
 class Session:
@@ -31,7 +31,7 @@ class Session:
         self.lstr = Lstr(Krylov(vectors, problem.shape[1], problem.unit, plan))
         self._origin = Origin(vectors, problem.shape[1], problem.unit)
         self._progress = given.get("progress", False)
-        self._given = {name: given[name] for name in given.keys() - {"scale", "center"}}
+        self._given = small_options(given)
         worth = break_even(problem.shape, problem.cost, given, vectors.eps)
         self._shortcut = None
         if worth < inf and problem.has_gram():
@@ -68,5 +68,7 @@ class Session:
         while True:
             try:
                 return self._problem.system.run(self.lstr.solve(goals, settings))
+            except Worthwhile:
+                raise
             except Exception as error:
                 self.lstr.economize(error)

@@ -1,7 +1,7 @@
 """The Krylov space of one (A, b): its process, its basis and B, which grow in bursts."""
 
 from collections.abc import Sequence
-from math import inf, isclose, isfinite, sqrt
+from math import inf, isclose, isfinite
 from typing import TypeAlias
 
 from .._backends.subnormals import at_risk
@@ -16,7 +16,7 @@ from .._subproblem.bidiagonal import Bidiagonal
 from .._subproblem.goals import Units
 from .._subproblem.rules import Care
 from .._subproblem.search import Search
-from .._subproblem.space import Space
+from .._subproblem.space import Space, growth
 from .._subproblem.tracker import Point
 from .._typing import Array, Lanes
 from .inspection import Inspection
@@ -27,7 +27,7 @@ Searches: TypeAlias = Sequence[Search]  # the first advances, and the others wai
 
 def known_space(settings: Settings, n: int, orthogonal: int, a: Lanes, spread: Lanes) -> Space:
     m = settings.rows
-    return Space(settings.least / a, orthogonal, spread, m >= n, max(1.0, sqrt(m) / 16))
+    return Space(settings.least / a, orthogonal, spread, m >= n, growth(m))
 
 
 class Krylov:

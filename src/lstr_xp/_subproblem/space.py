@@ -1,11 +1,17 @@
 """What is known of A and of the Krylov basis, beside B."""
 
 from dataclasses import dataclass
+from math import sqrt
 
 from .._typing import Lanes
 
 NULL, GRADED_NULL = 16.0, 4.0  # see `Space.null`
 GRADED = 1e-2  # a smaller ratio of two columns' norms can hide a σ below the floor
+
+
+def growth(terms: int) -> float:
+    """Of the rounding error in a sum of so many terms."""
+    return max(1.0, sqrt(terms) / 16)
 
 
 @dataclass(slots=True)

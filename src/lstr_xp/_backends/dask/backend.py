@@ -90,7 +90,10 @@ class GridBackend(ClientBackend):
         return ImplicitMap(grid, ClientVectors(precision))
 
     def has_gram(self, matrix: Any) -> bool:
-        return bool(self._grid.is_dense)
+        m, n = matrix.shape
+        along, across = matrix.numblocks if m > n else matrix.numblocks[::-1]
+        # A task joins the blocks across the short side, which must be a small part of A.
+        return bool(self._grid.is_dense and (across == 1 or along >= 8))
 
     def gram(self, matrix: Array, dtype: str, asked: Pass) -> tuple[Array, Array]:
         return self._grid.gram(asked)
