@@ -1,16 +1,20 @@
 """Switches that send a problem down the tuned path or the portable one, whatever its size."""
 
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from unittest import mock
 
 import numpy as np
 
 from lstr_xp._backends.backend import Backend
+from lstr_xp._backends.numpy.backend import load_tuned
 
 
 @contextmanager
 def always_tuned():
+    """With compiled kernels for every vector, too."""
+    short = mock.patch("lstr_xp._backends.numpy.tuned.vectors.LEAST_LENGTH", 0)
     with (
+        short if load_tuned() else nullcontext(),
         mock.patch.multiple("lstr_xp._backends.numpy.backend", TUNED_ENTRIES=1, TUNED_LENGTH=1),
         mock.patch("lstr_xp._backends.numpy.pool.GRAIN", 400),
     ):

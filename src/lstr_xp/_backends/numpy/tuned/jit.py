@@ -1,37 +1,93 @@
-"""How the kernels are compiled."""
+"""Kernels as C functions, compiled on first need for each list of argument types.
 
+A kernel sees a contiguous array as a pointer to its first entry, and allocates nothing. So its code
+stands alone, and a later process loads it without importing Numba.
+"""
+
+import ctypes
+import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
 
-import numba
+import numpy as np
 
 from ...._typing import Array
+from . import native, store
 
-Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+ZERO: Any = np.float32(0)  # a sum that starts here takes the type of its terms
+SCALARS = {"int64": ctypes.c_int64, "float32": ctypes.c_float, "float64": ctypes.c_double}
 
-
-def _compiled(kernel: Kernel, liberties: set[str]) -> Kernel:
-    options = {"nogil": True, "fastmath": liberties, "error_model": "numpy"}
-    compiled: Kernel
-    try:
-        compiled = numba.njit(cache=True, **options)(kernel)
-    except RuntimeError:  # no folder can be written to, so each process compiles for itself
-        compiled = numba.njit(**options)(kernel)
-    return compiled
+_loading = threading.Lock()  # the threads of a pool ask for a new kernel all at once
 
 
-def reordered(kernel: Kernel) -> Kernel:
-    """Compile a kernel whose sums may be vectorised. NaN and inf keep their meaning."""
-    return _compiled(kernel, {"reassoc", "contract", "nsz"})
+class Kernel:
+    """A function of scalars and contiguous arrays, which returns a float or nothing."""
+
+    def __init__(self, function: Callable[..., Any], liberties: set[str]) -> None:
+        self.function, self.liberties = function, liberties
+        self.returns = function.__annotations__["return"] is not None
+        self._loaded: dict[tuple[Any, ...], Callable[..., Any]] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        key = tuple([(a.dtype,) if isinstance(a, np.ndarray) else type(a) for a in arguments])
+        if key not in self._loaded:
+            with _loading:
+                if key not in self._loaded:
+                    self._loaded[key] = self._load([_type_name(a) for a in arguments])
+        passed = [_address(a) if isinstance(a, np.ndarray) else a for a in arguments]
+        return self._loaded[key](*passed)
+
+    def _load(self, types: list[str]) -> Callable[..., Any]:
+        name = store.name_for(self.function, types)
+        if not (code := store.read(name)):
+            from .compiler import compile_kernel
+
+            compiled = compile_kernel(self, types)
+            if code := native.extract(compiled):
+                store.write(name, code)
+        # The first process runs the very code that later ones will.
+        owner, address = native.load(code) if code else (compiled, compiled.address)
+        inputs = [SCALARS.get(kind, ctypes.c_void_p) for kind in types]
+        call = ctypes.CFUNCTYPE(ctypes.c_double if self.returns else None, *inputs)(address)
+        vars(call)["owner"] = owner  # of the memory that holds the code
+        return call
 
 
-def as_written(kernel: Kernel) -> Kernel:
-    """Compile a kernel whose operations must keep their order."""
-    return _compiled(kernel, set())
+def reordered(function: Callable[..., Any]) -> Kernel:
+    """A kernel whose sums may be vectorised. NaN and inf keep their meaning."""
+    return Kernel(function, {"reassoc", "contract", "nsz"})
 
 
-def frozen(array: Array) -> Array:
-    """A read-only view. Numba would compile once for writable inputs and again for the others."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
+def as_written(function: Callable[..., Any]) -> Kernel:
+    """A kernel whose operations must keep their order."""
+    return Kernel(function, set())
+
+
+def prefetch(array: Array, i: int) -> None:
+    """In a kernel, ask for entry i to be brought into the second cache. It need not exist."""
+
+
+def packed(array: Array) -> Array:
+    """The array as a kernel can read it, copied only if need be."""
+    return array if array.flags.c_contiguous and array.flags.aligned else array.copy()
+
+
+def require_numba() -> None:
+    """Raise ImportError unless Numba can compile. Stored code shows that without importing it."""
+    stocked = find_spec("numba") and store.is_stocked()
+    if not stocked and import_module("numba").config.DISABLE_JIT:
+        raise ImportError("Numba's compiler is switched off")
+
+
+def _type_name(argument: Any) -> str:
+    if isinstance(argument, np.ndarray):
+        return f"{argument.dtype}*"
+    return "int64" if isinstance(argument, int | np.integer) else np.dtype(type(argument)).name
+
+
+def _address(array: Array) -> int:
+    if not (array.flags.c_contiguous and array.flags.aligned):
+        raise ValueError("a kernel needs contiguous, aligned arrays")
+    return int(array.ctypes.data)

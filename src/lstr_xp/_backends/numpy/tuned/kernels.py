@@ -1,89 +1,84 @@
-"""Vector kernels for the entries from `start` to `stop`, in tiles that stay in the first cache."""
+"""Vector kernels for the entries from `start` to `stop`, in tiles that stay in the first cache.
 
-import numpy as np
+A block holds rows of n entries, one after another.
+"""
 
 from ...._typing import Array
-from .jit import as_written, reordered
+from .jit import ZERO, as_written, reordered
 
 TILE = 512
 
 
 @reordered
-def _dot(x: Array, y: Array) -> complex:
-    total: complex = y.dtype.type(0)
-    for j in range(len(x)):
-        total += np.conj(x[j]) * y[j]
-    return total
-
-
-@as_written
-def dot(part: int, start: int, stop: int, x: Array, y: Array) -> float:
-    """xᵀy of real vectors. Short sums are added in double precision."""
-    total = 0.0
-    for left in range(start, stop, TILE):
-        right = min(left + TILE, stop)
-        total += _dot(x[left:right], y[left:right]).real
+def _dot(x: Array, row: int, y: Array, left: int, right: int) -> complex:
+    """xᴴy over one tile, for the row of x that begins at `row`."""
+    total: complex = ZERO
+    for j in range(left, right):
+        total += x[row + j].conjugate() * y[j]
     return total
 
 
 @as_written
 def update(
     part: int, start: int, stop: int, p: Array, c: float, y: Array, gain: float, out: Array,
-    in_place: bool,
+    in_place: int,
 ) -> float:  # fmt: skip
     """out ← gain (p − cy) for real vectors, and ‖out‖²."""
     total = 0.0
     for left in range(start, stop, TILE):
         right = min(left + TILE, stop)
-        given, old, new = p[left:right], y[left:right], out[left:right]
         if in_place:  # the compiler will not vectorise a loop over two names for one array
-            for j in range(len(new)):
-                new[j] = gain * (given[j] - c * new[j])
+            for j in range(left, right):
+                out[j] = gain * (p[j] - c * out[j])
         else:
-            for j in range(len(new)):
-                new[j] = gain * (given[j] - c * old[j])
-        total += _dot(new, new).real
+            for j in range(left, right):
+                out[j] = gain * (p[j] - c * y[j])
+        total += _dot(out, 0, out, left, right)
     return total
 
 
 @as_written
 def add(part: int, start: int, stop: int, y: Array, a: float, x: Array) -> None:
     """y ← y + ax."""
-    total, term = y[start:stop], x[start:stop]
-    for j in range(len(total)):
-        total[j] += a * term[j]
+    for j in range(start, stop):
+        y[j] += a * x[j]
 
 
 @as_written
-def overlaps(part: int, start: int, stop: int, block: Array, v: Array, shares: Array) -> None:
-    """Add blockᵢᴴv to shares[part, i]."""
-    for i in range(len(block)):
+def overlaps(
+    part: int, start: int, stop: int, block: Array, count: int, n: int, v: Array, shares: Array
+) -> None:
+    """Add blockᵢᴴv to shares[part, i]. Short sums are added in double precision."""
+    for i in range(count):
         for left in range(start, stop, TILE):
-            right = min(left + TILE, stop)
-            shares[part, i] += _dot(block[i, left:right], v[left:right])
+            shares[part * count + i] += _dot(block, i * n, v, left, min(left + TILE, stop))
 
 
 @reordered
 def combine(
-    part: int, start: int, stop: int, coefficients: Array, block: Array, out: Array, onto: bool
-) -> None:
-    """out ← coefficients · block, added `onto` out if so told. out may be rows of the block."""
-    rank, count = coefficients.shape
-    tile, zero = np.empty((rank, TILE), out.dtype), coefficients.dtype.type(0)
+    part: int, start: int, stop: int, weights: Array, rank: int, block: Array, count: int, n: int,
+    out: Array, onto: int, tiles: Array,
+) -> None:  # fmt: skip
+    """out ← weights · block, added `onto` out if so told. out may be rows of the block.
+
+    The weights have columns of zeros up to a multiple of four, where the last row is repeated.
+    """
+    last, width = count - 1, (count + 3) & -4
     for left in range(start, stop, TILE):
-        right, last = min(left + TILE, stop), count - 1
-        tile[:] = 0
-        for k in range(0, count, 4):  # rows past the end repeat the last one, with no weight
-            b0, b1 = block[k, left:right], block[min(k + 1, last), left:right]
-            b2, b3 = block[min(k + 2, last), left:right], block[min(k + 3, last), left:right]
+        right, tile = min(left + TILE, stop), part * rank * TILE
+        for j in range(rank * TILE):
+            tiles[tile + j] = 0
+        for k in range(0, count, 4):
+            b0, b1, b2, b3 = k * n, min(k + 1, last) * n, min(k + 2, last) * n, min(k + 3, last) * n
             for i in range(rank):
-                total, c0 = tile[i], coefficients[i, k]
-                c1 = coefficients[i, k + 1] if k + 1 < count else zero
-                c2 = coefficients[i, k + 2] if k + 2 < count else zero
-                c3 = coefficients[i, k + 3] if k + 3 < count else zero
-                for j in range(len(b0)):
-                    total[j] += c0 * b0[j] + c1 * b1[j] + c2 * b2[j] + c3 * b3[j]
+                at, total = i * width + k, tile + i * TILE - left
+                c0, c1, c2, c3 = weights[at], weights[at + 1], weights[at + 2], weights[at + 3]
+                for j in range(left, right):
+                    tiles[total + j] += (
+                        c0 * block[b0 + j] + c1 * block[b1 + j]
+                        + c2 * block[b2 + j] + c3 * block[b3 + j]
+                    )  # fmt: skip
         for i in range(rank):
-            total, row = tile[i], out[i, left:right]
-            for j in range(len(row)):
-                row[j] = row[j] + total[j] if onto else total[j]
+            total, row = tile + i * TILE - left, i * n
+            for j in range(left, right):
+                out[row + j] = out[row + j] + tiles[total + j] if onto else tiles[total + j]

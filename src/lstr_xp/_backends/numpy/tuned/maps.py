@@ -9,7 +9,7 @@ from ...._typing import Array
 from ...maps import SPARSE_COST, LinearMap, Swept
 from ..pool import Pool
 from . import sweeps
-from .jit import frozen
+from .jit import packed
 from .vectors import TunedVectors
 
 PANEL = 2**21  # bytes of a column-major matrix that a thread uses twice
@@ -30,10 +30,8 @@ class FusedMap(LinearMap):
     ) -> None:
         self._kernel, self._matrix, self._bounds = kernel, matrix, bounds
         self._pool: Pool = vectors.pool
-        self._shares = np.empty((len(bounds) - 1, n), np.result_type(vectors.dtype, np.float64))
-        self._w = vectors.empty((n,))
-        self._columns = self._pool.split(n, self._shares.size)
-        self.vectors, self.cost = vectors, cost
+        self._w, self.vectors, self.cost = vectors.empty((n,)), vectors, cost
+        self._shares = self._new_shares(len(bounds) - 1, n)
 
     def forward(self, v: Array) -> Array:
         return self.sweep(v, self.vectors.zeros(self._bounds[-1]), 0.0, 1.0)[0]
@@ -42,41 +40,87 @@ class FusedMap(LinearMap):
         return self.sweep(self.vectors.zeros(len(self._w)), u, -1.0, 1.0)
 
     def sweep(self, v: Array, u: Array, c: float, gain: float) -> Swept:
-        arguments = *self._matrix, frozen(np.ascontiguousarray(v)), u, c, gain, self._shares
+        u = packed(u)
+        arguments = *self._matrix, *self._factors(v), u, float(c), float(gain), self._shares
         squares = self._pool.run(self._kernel, self._bounds, *arguments)
-        self._pool.run(sweeps.gather, self._columns, self._shares, self._w)
+        self._gather()
         return u, self._w, sum(squares)
+
+    def _new_shares(self, parts: int, n: int) -> Array:
+        return np.empty((parts, n), np.result_type(self._w, np.float64))
+
+    def _factors(self, v: Array) -> tuple[Any, ...]:
+        return len(v), packed(v)
+
+    def _gather(self) -> None:
+        """w ← the sum of the shares."""
+
+        def add(part: int, start: int, stop: int) -> None:
+            with np.errstate(all="ignore"):  # each thread has its own
+                total, *others = self._shares[:, start:stop]
+                for share in others:
+                    total += share
+                self._w[start:stop] = total
+
+        self._pool.run(add, self._pool.split(len(self._w), self._shares.size // 4))
+
+
+class ComplexRowsMap(FusedMap):
+    """Complex vectors, and rows that are real or are seen as pairs of reals."""
+
+    def _new_shares(self, parts: int, n: int) -> Array:
+        return np.empty((parts, 2, self._matrix[0].shape[1]))
+
+    def _factors(self, v: Array) -> tuple[Any, ...]:
+        """p and q, such that a row a gives a·p + i a·q."""
+        if self._shares.shape[2] == len(v):
+            return len(v), packed(v.real), packed(v.imag)
+        return 2 * len(v), np.c_[v.real, -v.imag], np.c_[v.imag, v.real]
+
+    def _gather(self) -> None:
+        w = self._w
+        with np.errstate(all="ignore"):
+            P, Q = self._shares.sum(axis=0)
+            w.real, w.imag = (P, Q) if len(P) == len(w) else (P[::2] + Q[1::2], Q[::2] - P[1::2])
 
 
 def fused_map(matrix: Any, vectors: TunedVectors) -> FusedMap:
     """The sweep for a dense array, or for a SciPy matrix whose indices have been checked."""
-    (m, n), pool = matrix.shape, vectors.pool
     if matrix.dtype not in (np.float32, np.float64, np.complex64, np.complex128):
         matrix = matrix.astype(vectors.dtype)  # the kernels widen those four as they read
     if isinstance(matrix, np.ndarray):
-        bounds = pool.split(m, matrix.size)
-        if matrix.flags.f_contiguous and matrix.flags.aligned and not matrix.flags.c_contiguous:
-            panels = frozen(matrix.T), _panel_height(n * matrix.itemsize)
-            return FusedMap(sweeps.by_panels, panels, bounds, n, vectors, matrix.size)
-        kernel = sweeps.by_complex_rows if vectors.is_complex else sweeps.by_rows
-        reals = _packed(matrix).view(matrix.real.dtype)
-        return FusedMap(kernel, (reals,), bounds, n, vectors, matrix.size)
+        return _dense_map(matrix, vectors)
+    return _sparse_map(matrix.tocsr(), vectors)  # by columns, the products cannot share a read
 
-    matrix = matrix.tocsr()  # by columns, the two products cannot share a read
+
+def _dense_map(matrix: Array, vectors: TunedVectors) -> FusedMap:
+    (m, n), cost = matrix.shape, matrix.size
+    bounds = vectors.pool.split(m, cost)
+    if matrix.flags.f_contiguous and matrix.flags.aligned and not matrix.flags.c_contiguous:
+        height = min(m, _panel_height(n * matrix.itemsize))
+        panels = matrix.T, m, height, vectors.empty((len(bounds) - 1, height))
+        return FusedMap(sweeps.by_panels, panels, bounds, n, vectors, cost)
+    reals = packed(matrix).view(matrix.real.dtype)
+    if vectors.is_complex:
+        return ComplexRowsMap(sweeps.by_complex_rows, (reals,), bounds, n, vectors, cost)
+    return FusedMap(sweeps.by_rows, (reals,), bounds, n, vectors, cost)
+
+
+def _sparse_map(matrix: Any, vectors: TunedVectors) -> FusedMap:
+    m, n = matrix.shape
     # Each thread fills and adds an n-vector, which must stay small beside its entries.
-    parts = max(1, min(pool.parts(matrix.nnz), matrix.nnz // n))
+    parts = max(1, min(vectors.pool.parts(matrix.nnz), matrix.nnz // n))
     inner = np.searchsorted(matrix.indptr, [matrix.nnz * p // parts for p in range(1, parts)])
-    indices = _packed(matrix.indices)
-    arrays = _packed(matrix.data), indices.view(f"u{indices.itemsize}"), _packed(matrix.indptr)
+    arrays = packed(matrix.data), packed(matrix.indices), packed(matrix.indptr)
     bounds, cost = [0, *inner.tolist(), m], SPARSE_COST * matrix.nnz
-    return FusedMap(sweeps.by_sparse_rows, arrays, bounds, n, vectors, cost)
+    if matrix.nnz < sweeps.STRETCH * m:
+        return FusedMap(sweeps.by_sparse_rows, arrays, bounds, n, vectors, cost)
+    # The gaps keep the threads' sums on different cache lines.
+    sums = np.empty((parts, 2 * sweeps.BAND), np.result_type(vectors.dtype, np.float64))
+    return FusedMap(sweeps.by_sparse_bands, (*arrays, sums), bounds, n, vectors, cost)
 
 
 def _panel_height(row_bytes: int) -> int:
     """If no useful panel stays in cache, it is read twice, and then long columns stream best."""
     height = PANEL // row_bytes
     return height if LEAST_HEIGHT <= height < MOST_HEIGHT else MOST_HEIGHT
-
-
-def _packed(array: Array) -> Array:
-    return frozen(np.require(array, requirements=["C", "A"]))

@@ -1,0 +1,59 @@
+"""Numba's part. Only a process that lacks a kernel's code imports this."""
+
+from contextlib import suppress
+from functools import cache
+from types import FunctionType
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.extending import intrinsic, register_jitable
+
+from . import native
+from .jit import Kernel, prefetch
+
+
+def compile_kernel(kernel: Kernel, types: list[str]) -> Any:
+    """A `cfunc` for arguments of these types, in which a star marks a pointer."""
+    signature = (numba.float64 if kernel.returns else numba.void)(*map(_numba_type, types))
+    if not native.SUPPORTED:  # then Numba's own cache serves
+        with suppress(RuntimeError):  # unless no folder can be written to
+            return numba.cfunc(signature, cache=True, **_options(kernel))(_linked(kernel))
+    return numba.cfunc(signature, **_options(kernel))(_linked(kernel))
+
+
+def _numba_type(name: str) -> Any:
+    scalar = getattr(numba, name.rstrip("*"))
+    return numba.types.CPointer(scalar) if name.endswith("*") else scalar
+
+
+def _options(kernel: Kernel) -> dict[str, Any]:
+    # Inlining shows that nothing raises, which removes the calls into Python that would report it.
+    return {"fastmath": kernel.liberties, "error_model": "numpy", "forceinline": True}
+
+
+def _linked(kernel: Kernel) -> FunctionType:
+    """The kernel's function, with those that it calls in a form that Numba knows."""
+    code, scope = kernel.function.__code__, dict(kernel.function.__globals__)
+    for name in code.co_names:
+        if isinstance(callee := scope.get(name), Kernel):
+            scope[name] = _helper(callee)
+        elif callee is prefetch:
+            scope[name] = intrinsic(_prefetch)
+    return FunctionType(code, scope)
+
+
+@cache
+def _helper(kernel: Kernel) -> Any:
+    return register_jitable(**_options(kernel))(_linked(kernel))
+
+
+def _prefetch(typing_context: Any, array: Any, i: Any) -> tuple[Any, Any]:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        entry = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), pointer)
+        hints = word(0), word(2), word(1)  # to be read, from the second cache, as data
+        builder.call(builder.module.declare_intrinsic("llvm.prefetch", (), kind), [entry, *hints])
+
+    return numba.void(array, numba.intp), generate
