@@ -1,5 +1,7 @@
 """The Numba kernels against the oracle and against the portable path."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -82,10 +84,120 @@ def test_one_sweep(form, threads, shape):
         with backend.active():
             fused = backend.matrix_map(FORMS[form](A), precision_of("float64"))
             u, w, square = fused.sweep(v, u, 1.5, 0.25)
-    assert type(fused).__name__ == "FusedMap"
+    assert type(fused).__module__.endswith("tuned.maps")
     assert relative_error(u, expected) < 1e-13
     assert relative_error(w, A.T @ expected) < 1e-13
     assert square == pytest.approx(expected @ expected, rel=1e-13)
+
+
+def ragged(dtype, m=1153, n=70_001):
+    """Long rows of every length modulo four, some empty, unsorted, and with repeated columns."""
+    rng = np.random.default_rng(0)
+    pointers = np.r_[0, np.cumsum(rng.integers(0, 500, m) * (np.arange(m) % 9 > 0))]
+    real, imag = rng.standard_normal((2, pointers[-1]))
+    values = (real + 1j * imag if "complex" in dtype else real).astype(dtype)
+    columns = np.r_[rng.integers(0, n, len(values) - 4), 0, 2**15 - 1, 2**15, n - 1]
+    return sparse.csr_array((values, columns, pointers), shape=(m, n))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_long_rows_in_bands_and_then_in_strips(dtype, threads, monkeypatch):
+    from lstr_xp._backends.numpy.tuned import maps, sparse_sweeps
+
+    monkeypatch.setattr(maps, "MOST_IN_USE", 0)
+    A = ragged(dtype)
+    before, (m, n) = A.copy(), A.shape
+    u, v = np.cos(np.arange(m)).astype(dtype), np.sin(np.arange(n)).astype(dtype)
+    expected, accuracy = 0.25 * (A @ v - 1.5 * u), 100 * float(np.finfo(dtype).eps)
+    with always_tuned():
+        fused = NumpyBackend(threads).matrix_map(A, precision_of(dtype))
+    assert len(fused._shares) == threads
+    for kernel in sparse_sweeps.by_bands, sparse_sweeps.by_strips:
+        new, w, square = fused.sweep(v, u.copy(), 1.5, 0.25)
+        assert fused._kernel is kernel
+        assert relative_error(new, expected) < accuracy
+        assert relative_error(w, A.conj().T @ expected) < accuracy
+        assert square == pytest.approx(norm(expected) ** 2, rel=accuracy)
+        assert relative_error(fused.start(u.copy())[1], A.conj().T @ u) < accuracy
+    assert np.array_equal(A.data, before.data)
+    assert np.array_equal(A.indices, before.indices)
+
+
+@pytest.mark.parametrize("case", ["scattered", "local", "no memory"])
+def test_only_rows_that_miss_the_cache_are_copied(case, monkeypatch):
+    from lstr_xp._backends.numpy.tuned import maps
+
+    A, tried = ragged("float32", m=53), []
+    if case == "local":
+        A.indices %= 500
+
+    def strips(self, make=maps.LongRowsMap._strips):
+        tried.append(case)
+        if case == "no memory":
+            raise MemoryError
+        return make(self)
+
+    monkeypatch.setattr(maps, "MOST_IN_USE", 2**16)
+    monkeypatch.setattr(maps.LongRowsMap, "_strips", strips)
+    b = np.ones(A.shape[0], "float32")
+    y = np.linalg.solve((A @ A.T).toarray() + 100 * np.eye(len(b)), b)
+    with always_tuned():
+        x = solve(A, b, norm(A.T @ y), rtol=1e-5).x
+    assert len(tried) == (case != "local")
+    assert relative_error(x, A.T @ y) < 1e-3
+
+
+@pytest.mark.parametrize("max_vectors", [0, 16, None])
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_short_vectors_stay_in_numpy(dtype, max_vectors):
+    A, b, radius = problem(dtype=dtype)
+    with always_tuned(least_length=1000):
+        result = solve(A, b, radius, max_vectors=max_vectors)
+    assert result.success
+    assert relative_error(result.x, Oracle(A, b).solve(radius)[0]) < 30 * np.finfo(dtype).eps ** 0.5
+
+
+def double(part: int, start: int, stop: int, x: np.ndarray) -> None:
+    for j in range(start, stop):
+        x[j] *= 2
+
+
+def double_an_array(part: int, start: int, stop: int, x: np.ndarray) -> None:
+    for j in range(start, stop):
+        x[j] = 2 * x[j] + np.empty(stop).size - stop  # to allocate, it calls Numba's run time
+
+
+def doubles(function):
+    from lstr_xp._backends.numpy.tuned.jit import as_written
+
+    as_written(function)(0, 1, 3, x := np.ones(4))
+    return x.tolist() == [1, 2, 2, 1]
+
+
+def test_damaged_code_is_compiled_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    assert doubles(double)
+    (path,) = tmp_path.rglob("*.kernel")
+    path.write_bytes(damaged := path.read_bytes()[:-100])
+    assert doubles(double)
+    assert len(path.read_bytes()) > len(damaged)
+
+
+@pytest.mark.parametrize(("function", "supported"), [(double, False), (double_an_array, True)])
+def test_code_that_cannot_stand_alone_runs_under_numba(function, supported, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr("lstr_xp._backends.numpy.tuned.native.SUPPORTED", supported)
+    assert doubles(function)
+    assert not list(tmp_path.rglob("*.kernel"))
+
+
+def test_a_kernel_refuses_gaps_and_is_pickled_by_name():
+    from lstr_xp._backends.numpy.tuned.kernels import add
+
+    with pytest.raises(ValueError, match="contiguous"):
+        add(0, 0, 2, np.ones(4)[::2], 1.0, np.ones(2))
+    assert pickle.loads(pickle.dumps(add)) is add
 
 
 @pytest.mark.parametrize("max_vectors", [0, 5, 16, None])

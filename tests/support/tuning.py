@@ -10,9 +10,9 @@ from lstr_xp._backends.numpy.backend import load_tuned
 
 
 @contextmanager
-def always_tuned():
-    """With compiled kernels for every vector, too."""
-    short = mock.patch("lstr_xp._backends.numpy.tuned.vectors.LEAST_LENGTH", 0)
+def always_tuned(least_length=0):
+    """Vectors of this length or more get compiled kernels, too."""
+    short = mock.patch("lstr_xp._backends.numpy.tuned.vectors.LEAST_LENGTH", least_length)
     with (
         short if load_tuned() else nullcontext(),
         mock.patch.multiple("lstr_xp._backends.numpy.backend", TUNED_ENTRIES=1, TUNED_LENGTH=1),

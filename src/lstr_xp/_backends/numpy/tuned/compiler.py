@@ -6,7 +6,7 @@ from types import FunctionType
 from typing import Any
 
 import numba
-from llvmlite import ir
+from llvmlite import ir  # type: ignore
 from numba.extending import intrinsic, register_jitable
 
 from . import native

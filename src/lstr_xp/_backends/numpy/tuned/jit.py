@@ -29,6 +29,10 @@ class Kernel:
         self.function, self.liberties = function, liberties
         self.returns = function.__annotations__["return"] is not None
         self._loaded: dict[tuple[Any, ...], Callable[..., Any]] = {}
+        self.__module__ = function.__module__
+
+    def __reduce__(self) -> str:
+        return self.function.__name__  # copied and pickled by name, as a function is
 
     def __call__(self, *arguments: Any) -> Any:
         key = tuple([(a.dtype,) if isinstance(a, np.ndarray) else type(a) for a in arguments])
@@ -49,7 +53,7 @@ class Kernel:
                 store.write(name, code)
         # The first process runs the very code that later ones will.
         owner, address = native.load(code) if code else (compiled, compiled.address)
-        inputs = [SCALARS.get(kind, ctypes.c_void_p) for kind in types]
+        inputs: list[Any] = [SCALARS.get(kind, ctypes.c_void_p) for kind in types]
         call = ctypes.CFUNCTYPE(ctypes.c_double if self.returns else None, *inputs)(address)
         vars(call)["owner"] = owner  # of the memory that holds the code
         return call

@@ -1,6 +1,7 @@
 """A matrix in host memory as a fused, threaded sweep."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,15 @@ import numpy as np
 from ...._typing import Array
 from ...maps import SPARSE_COST, LinearMap, Swept
 from ..pool import Pool
-from . import sweeps
+from . import sparse_sweeps, sweeps
 from .jit import packed
 from .vectors import TunedVectors
 
 PANEL = 2**21  # bytes of a column-major matrix that a thread uses twice
 LEAST_HEIGHT, MOST_HEIGHT = 256, 4096  # of a panel: long enough to stream, short enough for L1
+SAMPLE = 2**20  # consecutive entries of a sparse matrix, which show how much of v and w is in use
+MOST_IN_USE = 2**21  # bytes of v and w that a core's cache is trusted with
+LEAST_SEGMENT = 8  # entries of a row in a strip, on average
 
 
 class FusedMap(LinearMap):
@@ -84,6 +88,43 @@ class ComplexRowsMap(FusedMap):
             w.real, w.imag = (P, Q) if len(P) == len(w) else (P[::2] + Q[1::2], Q[::2] - P[1::2])
 
 
+class LongRowsMap(FusedMap):
+    """A CSR matrix with long rows. If they miss the cache, a solve copies it into strips.
+
+    The copy costs a few sweeps, so it waits for `start`: a lone sweep does not make it. It cannot
+    wait longer, since a second pass must round as the first did.
+    """
+
+    def start(self, u: Array) -> Swept:
+        if self._kernel is sparse_sweeps.by_bands and self._needs_strips():
+            with suppress(MemoryError):
+                self._matrix, self._kernel = self._strips(), sparse_sweeps.by_strips
+        return super().start(u)
+
+    def _count_strips(self) -> int:
+        return -(-len(self._w) // sparse_sweeps.STRIP)
+
+    def _needs_strips(self) -> bool:
+        _, indices, pointers, _ = self._matrix
+        entries, width = int(pointers[-1]), 8 * (self._w.itemsize + self._shares.itemsize)
+        if entries < LEAST_SEGMENT * self._bounds[-1] * self._count_strips():
+            return False
+        sample = indices[max(0, entries - SAMPLE) // 2 : entries][:SAMPLE]
+        lines = np.zeros(len(self._w) // 8 + 1, bool)  # of the cache, with about 8 columns each
+        if lines.size * width > MOST_IN_USE:
+            lines[sample // 8] = True
+        return bool(np.count_nonzero(lines) * width > MOST_IN_USE)
+
+    def _strips(self) -> tuple[Array, ...]:
+        values, indices, pointers, _ = self._matrix
+        m, count = self._bounds[-1], self._count_strips()
+        ends, sums = np.zeros(count * m, pointers.dtype), np.empty(m, self._shares.dtype)
+        copy = np.empty_like(values), np.empty(len(values), np.uint16), ends
+        cut = sparse_sweeps.cut_into_strips
+        self._pool.run(cut, self._bounds, values, indices, pointers, count, *copy)
+        return *copy, pointers, sums
+
+
 def fused_map(matrix: Any, vectors: TunedVectors) -> FusedMap:
     """The sweep for a dense array, or for a SciPy matrix whose indices have been checked."""
     if matrix.dtype not in (np.float32, np.float64, np.complex64, np.complex128):
@@ -113,11 +154,11 @@ def _sparse_map(matrix: Any, vectors: TunedVectors) -> FusedMap:
     inner = np.searchsorted(matrix.indptr, [matrix.nnz * p // parts for p in range(1, parts)])
     arrays = packed(matrix.data), packed(matrix.indices), packed(matrix.indptr)
     bounds, cost = [0, *inner.tolist(), m], SPARSE_COST * matrix.nnz
-    if matrix.nnz < sweeps.STRETCH * m:
-        return FusedMap(sweeps.by_sparse_rows, arrays, bounds, n, vectors, cost)
+    if matrix.nnz < sparse_sweeps.STRETCH * m:
+        return FusedMap(sparse_sweeps.by_rows, arrays, bounds, n, vectors, cost)
     # The gaps keep the threads' sums on different cache lines.
-    sums = np.empty((parts, 2 * sweeps.BAND), np.result_type(vectors.dtype, np.float64))
-    return FusedMap(sweeps.by_sparse_bands, (*arrays, sums), bounds, n, vectors, cost)
+    sums = np.empty((parts, 2 * sparse_sweeps.BAND), np.result_type(vectors.dtype, np.float64))
+    return LongRowsMap(sparse_sweeps.by_bands, (*arrays, sums), bounds, n, vectors, cost)
 
 
 def _panel_height(row_bytes: int) -> int:

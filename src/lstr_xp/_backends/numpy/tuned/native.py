@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-import llvmlite.binding as llvm
+import llvmlite.binding as llvm  # type: ignore
 
 SUPPORTED = os.name == "posix"  # where LLVM finds `memset` and its kin without Numba's help
 ENTRY = "lstr_xp_kernel"

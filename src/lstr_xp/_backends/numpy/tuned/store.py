@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import llvmlite
+import llvmlite  # type: ignore
 import numpy as np
 
 from .native import processor
@@ -57,6 +57,8 @@ def write(name: str, code: bytes) -> None:
 
 
 def _folders() -> Iterator[Path]:
+    if not _edition():
+        return
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(chosen, "lstr_xp")
         return
@@ -71,10 +73,10 @@ def _edition() -> str:
     """Numba is known by the date of its files, since to ask for its version is to import it."""
     try:
         numba = find_spec("numba")
-        built = os.stat(numba and numba.origin or "").st_mtime_ns
-        sources = [path.read_bytes() for path in sorted(HERE.iterdir()) if ".py" in path.suffix]
-    except OSError:  # as inside an archive; then no other process will use this one's code
-        return os.urandom(8).hex()
+        built = os.stat(str(numba and numba.origin)).st_mtime_ns
+        sources = [path.read_bytes() for path in sorted(HERE.iterdir()) if path.is_file()]
+    except OSError:  # as inside an archive, where stale code could not be told from fresh
+        return ""
     settings = {k: v for k, v in os.environ.items() if k.startswith("NUMBA_") and "CACHE" not in k}
     versions = sys.version, np.__version__, llvmlite.__version__, built
     return _digest(sources, versions, sorted(settings.items()), processor())

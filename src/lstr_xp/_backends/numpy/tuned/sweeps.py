@@ -8,13 +8,12 @@ fours, those past the end repeat the last one, with a weight of zero.
 import numpy as np
 
 from ...._typing import Array
-from .jit import ZERO, as_written, prefetch, reordered
-
-BAND, STRETCH = 16, 64  # sparse rows that take turns, and the entries of one turn
+from .jit import ZERO, as_written, reordered
 
 
 @as_written
-def _update(u: Array, i: int, product: complex, c: float, gain: float) -> float:
+def update_entry(u: Array, i: int, product: complex, c: float, gain: float) -> float:
+    """uᵢ ← gain (product − cuᵢ), and |uᵢ|². To multiply it out could leave the range."""
     u[i] = gain * (product - c * u[i])
     real, imag = np.float64(u[i].real), np.float64(u[i].imag)
     return real * real + imag * imag
@@ -49,7 +48,7 @@ def by_rows(
             s, s0, s1, s2 = s0, s1, s2, s3
             u0, u1, u2, u3 = u1, u2, u3, ZERO
             if k < stop:
-                square += _update(u, k, s, c, gain)
+                square += update_entry(u, k, s, c, gain)
                 u3 = u[k]
         b0, b1, b2, b3 = a0, a1, a2, a3
     return square
@@ -81,7 +80,7 @@ def by_complex_rows(
             s, s0, s1, s2 = s0, s1, s2, s3
             u0, u1, u2, u3 = u1, u2, u3, ZERO
             if k < stop:
-                square += _update(u, k, complex(r, s), c, gain)
+                square += update_entry(u, k, complex(r, s), c, gain)
                 u3 = u[k]
         for j in range(n):
             e0, e1, e2, e3 = A[a0 + j], A[a1 + j], A[a2 + j], A[a3 + j]
@@ -115,7 +114,7 @@ def by_panels(
             for i in range(top, end):
                 products[mine + i] += A[j * m + i] * v0
         for i in range(top, end):
-            square += _update(u, i, products[mine + i], c, gain)
+            square += update_entry(u, i, products[mine + i], c, gain)
         for j in range(n - 1, -1, -4):  # the columns read last are the nearest in cache
             a0, a1, a2, a3 = j * m, max(j - 1, 0) * m, max(j - 2, 0) * m, max(j - 3, 0) * m
             s0 = s1 = s2 = s3 = ZERO
@@ -127,86 +126,4 @@ def by_panels(
             for k in range(min(4, j + 1)):
                 shares[w + j - k] += s0
                 s0, s1, s2 = s1, s2, s3
-    return square
-
-
-@as_written
-def by_sparse_rows(
-    part: int, start: int, stop: int, values: Array, indices: Array, pointers: Array, n: int,
-    v: Array, u: Array, c: float, gain: float, shares: Array,
-) -> float:  # fmt: skip
-    """A CSR matrix. One loop multiplies a row by v and adds the row before it to w.
-
-    Their cache misses then overlap.
-    """
-    w, square, weight = part * n, 0.0, 0.0
-    for j in range(n):
-        shares[w + j] = 0
-    p = p_end = 0  # the entries of the row before, which has this weight
-    for i in range(start, stop):
-        j, j_end = pointers[i], pointers[i + 1]
-        s0 = s1 = 0.0
-        while j + 2 <= j_end and p + 2 <= p_end:
-            s0 += values[j] * v[indices[j]]
-            s1 += values[j + 1] * v[indices[j + 1]]
-            shares[w + indices[p]] += values[p].conjugate() * weight
-            shares[w + indices[p + 1]] += values[p + 1].conjugate() * weight
-            j, p = j + 2, p + 2
-        while j < j_end:
-            s0 += values[j] * v[indices[j]]
-            j += 1
-        while p < p_end:
-            shares[w + indices[p]] += values[p].conjugate() * weight
-            p += 1
-        square += _update(u, i, s0 + s1, c, gain)
-        p, p_end, weight = pointers[i], j_end, u[i]
-    for k in range(p, p_end):
-        shares[w + indices[k]] += values[k].conjugate() * weight
-    return square
-
-
-@as_written
-def by_sparse_bands(
-    part: int, start: int, stop: int, values: Array, indices: Array, pointers: Array, sums: Array,
-    n: int, v: Array, u: Array, c: float, gain: float, shares: Array,
-) -> float:  # fmt: skip
-    """A CSR matrix with long rows, one of which would sweep v or w out of the first cache.
-
-    So a band of rows advances together, a stretch at a time. Neighbouring rows tend to touch
-    neighbouring columns, and then find them in cache. The next band is fetched during the scatter.
-    """
-    w, square = part * n, 0.0
-    for j in range(n):
-        shares[w + j] = 0
-    for top in range(start, stop, BAND):
-        end, mine, longest = min(top + BAND, stop), 2 * BAND * part - top, 0
-        for i in range(top, end):
-            sums[mine + i], longest = 0, max(longest, pointers[i + 1] - pointers[i])
-        for offset in range(0, longest, STRETCH):
-            for i in range(top, end):
-                j = pointers[i] + offset
-                j_end, s0, s1 = min(j + STRETCH, pointers[i + 1]), 0.0, 0.0
-                while j + 4 <= j_end:
-                    s0 += values[j] * v[indices[j]] + values[j + 1] * v[indices[j + 1]]
-                    s1 += values[j + 2] * v[indices[j + 2]] + values[j + 3] * v[indices[j + 3]]
-                    j += 4
-                while j < j_end:
-                    s0, j = s0 + values[j] * v[indices[j]], j + 1
-                sums[mine + i] += s0 + s1
-        for i in range(top, end):
-            square += _update(u, i, sums[mine + i], c, gain)
-        ahead = pointers[end]
-        for offset in range(0, longest, STRETCH):
-            for i in range(top, end):
-                j = pointers[i] + offset
-                j_end, weight = min(j + STRETCH, pointers[i + 1]), 1.0 * u[i]
-                while j + 4 <= j_end:
-                    prefetch(values, ahead)
-                    prefetch(indices, ahead)
-                    for k in range(4):
-                        shares[w + indices[j + k]] += values[j + k].conjugate() * weight
-                    j, ahead = j + 4, ahead + 4
-                while j < j_end:
-                    shares[w + indices[j]] += values[j].conjugate() * weight
-                    j += 1
     return square
