@@ -1,4 +1,4 @@
-"""What a new process pays: the import, and the first call with a cold and a warm cache."""
+"""What a new process pays: the import, and the first call with each state of the kernels."""
 
 import os
 import subprocess
@@ -15,6 +15,7 @@ start = time.perf_counter()
 import lstr_xp
 print(time.perf_counter() - start)
 """
+NO_NUMBA = "import sys; sys.modules['numba'] = None"
 CALLS = """
 import time, lstr_xp, benchmarks.workloads
 problem = benchmarks.workloads.{}()
@@ -31,6 +32,12 @@ def seconds(code, **environment):
     return [float(line) for line in output.split()]
 
 
+def first_calls(code):
+    with TemporaryDirectory() as cache:
+        cold, warm = (seconds(code, NUMBA_CACHE_DIR=cache) for _ in range(2))
+    return cold[0], warm[0], seconds(NO_NUMBA + code)[0], warm[1]
+
+
 def run(arguments):
     with TemporaryDirectory() as cache:  # of bytecode, which an installed package has
         compiled = {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
@@ -39,7 +46,7 @@ def run(arguments):
     table("Import", ("statement", "time after NumPy's"), [["import lstr_xp", duration(cost)]])
     rows = []
     for name in arguments.problems:
-        with TemporaryDirectory() as cache:
-            cold, warm = (seconds(CALLS.format(name), NUMBA_CACHE_DIR=cache) for _ in range(2))
-        rows.append([name, *map(duration, (cold[0], *warm))])
-    table("Calls in a new process", ("problem", "first, cold", "first, warm", "second"), rows)
+        samples = [first_calls(CALLS.format(name)) for _ in range(arguments.rounds)]
+        rows.append([name, *(duration(median(times)) for times in zip(*samples, strict=True))])
+    header = "problem", "first, cold", "first, warm", "first, no Numba", "second"
+    table("Calls in a new process", header, rows)

@@ -42,7 +42,29 @@ def test_an_install_that_cannot_be_written_to(tmp_path):
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
     code = LARGE + "print(sys.modules['lstr_xp._backends.numpy.tuned'].__file__)"
     assert run(code, "-Werror", PYTHONPATH=str(tmp_path), **homes).startswith(str(package))
-    assert not list(tmp_path.rglob("*.nb[ic]"))
+    assert not list(tmp_path.rglob("*.kernel"))
+
+
+def test_a_later_process_gets_the_same_bits_without_importing_numba(tmp_path):
+    pytest.importorskip("numba")
+    code = """
+import numpy as np, lstr_xp, sys
+A = np.random.default_rng(0).standard_normal((2**13, 2**8))
+print(lstr_xp.solve(A, A[:, 0], 0.5).x.tobytes().hex(), 'numba' in sys.modules)
+"""
+    cold, warm = (run(code, "-Werror", NUMBA_CACHE_DIR=str(tmp_path)).split() for _ in "ab")
+    assert (cold[1], warm[1]) == ("True", "False")
+    assert cold[0] == warm[0]
+    assert len(list(tmp_path.rglob("*.kernel"))) == 1  # short vectors need none
+
+
+@pytest.mark.parametrize("fault", ["broken", "switched off"])
+def test_a_numba_that_cannot_compile_is_passed_over(tmp_path, fault):
+    pytest.importorskip("numba")
+    (tmp_path / "numba.py").write_text("raise ImportError('Numba needs an older NumPy')")
+    broken = f"import sys; sys.path.insert(0, {str(tmp_path)!r})" if fault == "broken" else ""
+    code = broken + LARGE + "print('lstr_xp._backends.numpy.tuned' in sys.modules)"
+    assert run(code, NUMBA_DISABLE_JIT="0" if broken else "1") == "False"
 
 
 def test_the_package_is_typed():
