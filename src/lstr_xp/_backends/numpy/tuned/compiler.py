@@ -10,7 +10,7 @@ from llvmlite import ir  # type: ignore
 from numba.extending import intrinsic, register_jitable
 
 from . import native
-from .jit import Kernel, prefetch
+from .jit import Kernel, onward, prefetch
 
 
 def compile_kernel(kernel: Kernel, types: list[str]) -> Any:
@@ -38,14 +38,21 @@ def _linked(kernel: Kernel) -> FunctionType:
     for name in code.co_names:
         if isinstance(callee := scope.get(name), Kernel):
             scope[name] = _helper(callee)
-        elif callee is prefetch:
-            scope[name] = intrinsic(_prefetch)
+        elif callee is onward or callee is prefetch:
+            scope[name] = intrinsic(_onward if callee is onward else _prefetch)
     return FunctionType(code, scope)
 
 
 @cache
 def _helper(kernel: Kernel) -> Any:
     return register_jitable(**_options(kernel))(_linked(kernel))
+
+
+def _onward(typing_context: Any, array: Any, i: Any) -> tuple[Any, Any]:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], [arguments[1]])
+
+    return array(array, numba.intp), generate
 
 
 def _prefetch(typing_context: Any, array: Any, i: Any) -> tuple[Any, Any]:

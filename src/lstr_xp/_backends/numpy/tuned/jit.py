@@ -64,9 +64,19 @@ def reordered(function: Callable[..., Any]) -> Kernel:
     return Kernel(function, {"reassoc", "contract", "nsz"})
 
 
+def fused(function: Callable[..., Any]) -> Kernel:
+    """A kernel that keeps its order, but may multiply and add in one rounding."""
+    return Kernel(function, {"contract"})
+
+
 def as_written(function: Callable[..., Any]) -> Kernel:
     """A kernel whose operations must keep their order."""
     return Kernel(function, set())
+
+
+def onward(array: Array, i: int) -> Array:
+    """In a kernel, the pointer to entry i."""
+    return array[i:]
 
 
 def prefetch(array: Array, i: int) -> None:

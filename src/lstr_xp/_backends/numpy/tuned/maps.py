@@ -89,7 +89,7 @@ class ComplexRowsMap(FusedMap):
 
 
 class LongRowsMap(FusedMap):
-    """A CSR matrix with long rows. If they miss the cache, a solve copies it into strips.
+    """A wide CSR matrix with long rows. If they miss the cache, a solve copies it into strips.
 
     The copy costs a few sweeps, so it waits for `start`: a lone sweep does not make it. It cannot
     wait longer, since a second pass must round as the first did.
@@ -154,7 +154,7 @@ def _sparse_map(matrix: Any, vectors: TunedVectors) -> FusedMap:
     inner = np.searchsorted(matrix.indptr, [matrix.nnz * p // parts for p in range(1, parts)])
     arrays = packed(matrix.data), packed(matrix.indices), packed(matrix.indptr)
     bounds, cost = [0, *inner.tolist(), m], SPARSE_COST * matrix.nnz
-    if matrix.nnz < sparse_sweeps.STRETCH * m:
+    if matrix.nnz < sparse_sweeps.STRETCH * m or n <= sparse_sweeps.STRIP:
         return FusedMap(sparse_sweeps.by_rows, arrays, bounds, n, vectors, cost)
     # The gaps keep the threads' sums on different cache lines.
     sums = np.empty((parts, 2 * sparse_sweeps.BAND), np.result_type(vectors.dtype, np.float64))

@@ -4,7 +4,7 @@ None is `reordered`: the compiler would use gather instructions, which can take 
 """
 
 from ...._typing import Array
-from .jit import as_written, prefetch
+from .jit import as_written, fused, onward, prefetch
 from .sweeps import update_entry
 
 BAND, STRETCH = 16, 64  # rows that take turns, and the entries of one turn
@@ -12,18 +12,18 @@ STRIP = 2**15  # columns whose part of v or of w stays in the second cache
 AHEAD = 256  # entries between a prefetch and their use
 
 
-@as_written
+@fused
 def by_rows(
     part: int, start: int, stop: int, values: Array, indices: Array, pointers: Array, n: int,
     v: Array, u: Array, c: float, gain: float, shares: Array,
 ) -> float:  # fmt: skip
-    """Short rows. One loop multiplies a row by v and adds the row before it to w.
+    """One loop multiplies a row by v and adds the row before it to w.
 
     Their cache misses then overlap.
     """
-    w, square, weight = part * n, 0.0, 0.0
+    w, square, weight = onward(shares, part * n), 0.0, 0.0
     for j in range(n):
-        shares[w + j] = 0
+        w[j] = 0
     p = p_end = 0  # the entries of the row before, which has this weight
     for i in range(start, stop):
         j, j_end = pointers[i], pointers[i + 1]
@@ -31,23 +31,23 @@ def by_rows(
         while j + 2 <= j_end and p + 2 <= p_end:
             s0 += values[j] * v[indices[j]]
             s1 += values[j + 1] * v[indices[j + 1]]
-            shares[w + indices[p]] += values[p].conjugate() * weight
-            shares[w + indices[p + 1]] += values[p + 1].conjugate() * weight
+            w[indices[p]] += values[p].conjugate() * weight
+            w[indices[p + 1]] += values[p + 1].conjugate() * weight
             j, p = j + 2, p + 2
         while j < j_end:
             s0 += values[j] * v[indices[j]]
             j += 1
         while p < p_end:
-            shares[w + indices[p]] += values[p].conjugate() * weight
+            w[indices[p]] += values[p].conjugate() * weight
             p += 1
         square += update_entry(u, i, s0 + s1, c, gain)
         p, p_end, weight = pointers[i], j_end, u[i]
     for k in range(p, p_end):
-        shares[w + indices[k]] += values[k].conjugate() * weight
+        w[indices[k]] += values[k].conjugate() * weight
     return square
 
 
-@as_written
+@fused
 def by_bands(
     part: int, start: int, stop: int, values: Array, indices: Array, pointers: Array, sums: Array,
     n: int, v: Array, u: Array, c: float, gain: float, shares: Array,
@@ -57,9 +57,9 @@ def by_bands(
     So a band of rows advances together, a stretch at a time. Neighbouring rows tend to touch
     neighbouring columns, and then find them in cache. The next band is fetched during the scatter.
     """
-    w, square = part * n, 0.0
+    w, square = onward(shares, part * n), 0.0
     for j in range(n):
-        shares[w + j] = 0
+        w[j] = 0
     for top in range(start, stop, BAND):
         end, mine, longest = min(top + BAND, stop), 2 * BAND * part - top, 0
         for i in range(top, end):
@@ -86,10 +86,10 @@ def by_bands(
                     prefetch(values, ahead)
                     prefetch(indices, ahead)
                     for k in range(4):
-                        shares[w + indices[j + k]] += values[j + k].conjugate() * weight
+                        w[indices[j + k]] += values[j + k].conjugate() * weight
                     j, ahead = j + 4, ahead + 4
                 while j < j_end:
-                    shares[w + indices[j]] += values[j].conjugate() * weight
+                    w[indices[j]] += values[j].conjugate() * weight
                     j += 1
     return square
 
@@ -116,42 +116,44 @@ def cut_into_strips(
             new_values[k], places[k], ends[segment] = values[j], indices[j] % STRIP, k + 1
 
 
-@as_written
+@fused
 def by_strips(
     part: int, start: int, stop: int, values: Array, places: Array, ends: Array, pointers: Array,
     sums: Array, n: int, v: Array, u: Array, c: float, gain: float, shares: Array,
 ) -> float:  # fmt: skip
     """A matrix cut into strips. It is read twice, but no access to v or w misses the cache."""
-    w, square, first = part * n, 0.0, (n + STRIP - 1) // STRIP * start
+    w, square, first = onward(shares, part * n), 0.0, (n + STRIP - 1) // STRIP * start
     for j in range(n):
-        shares[w + j] = 0
+        w[j] = 0
     for i in range(start, stop):
         sums[i] = 0
     j, segment = pointers[start], first
     for left in range(0, n, STRIP):
+        strip = onward(v, left)
         for i in range(start, stop):
             j_end, s0, s1 = ends[segment], 0.0, 0.0
             while j + 2 <= j_end:
                 prefetch(values, j + AHEAD)
-                s0 += values[j] * v[left + places[j]]
-                s1 += values[j + 1] * v[left + places[j + 1]]
+                s0 += values[j] * strip[places[j]]
+                s1 += values[j + 1] * strip[places[j + 1]]
                 j += 2
             if j < j_end:
-                s0 += values[j] * v[left + places[j]]
+                s0 += values[j] * strip[places[j]]
             sums[i] += s0 + s1
             j, segment = j_end, segment + 1
     for i in range(start, stop):
         square += update_entry(u, i, sums[i], c, gain)
     j, segment = pointers[start], first
-    for left in range(w, w + n, STRIP):
+    for left in range(0, n, STRIP):
+        share = onward(w, left)
         for i in range(start, stop):
             j_end, weight = ends[segment], 1.0 * u[i]
             while j + 2 <= j_end:
                 prefetch(values, j + AHEAD)
-                shares[left + places[j]] += values[j].conjugate() * weight
-                shares[left + places[j + 1]] += values[j + 1].conjugate() * weight
+                share[places[j]] += values[j].conjugate() * weight
+                share[places[j + 1]] += values[j + 1].conjugate() * weight
                 j += 2
             if j < j_end:
-                shares[left + places[j]] += values[j].conjugate() * weight
+                share[places[j]] += values[j].conjugate() * weight
             j, segment = j_end, segment + 1
     return square
