@@ -1,18 +1,22 @@
 """Switches that send a problem down the tuned path or the portable one, whatever its size."""
 
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from math import inf
 from unittest import mock
 
 import numpy as np
 
 from lstr_xp._backends.backend import Backend
+from lstr_xp._backends.numpy.backend import load_tuned
 from lstr_xp._engine.reduction import break_even
 
 
 @contextmanager
-def always_tuned():
+def always_tuned(least_length=0):
+    """Vectors of this length or more get compiled kernels, too."""
+    short = mock.patch("lstr_xp._backends.numpy.tuned.vectors.LEAST_LENGTH", least_length)
     with (
+        short if load_tuned() else nullcontext(),
         mock.patch.multiple("lstr_xp._backends.numpy.backend", TUNED_ENTRIES=1, TUNED_LENGTH=1),
         mock.patch("lstr_xp._backends.numpy.pool.GRAIN", 400),
     ):
