@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 from lstr_xp import Operator, Solver, solve
+from lstr_xp._backends.optional import if_imported
 from tests.support.oracle import Oracle, random_problem, relative_error
 from tests.support.tuning import always_tuned
 
@@ -205,3 +206,15 @@ def test_memory_is_freed_without_the_collector(path, form, options):
         gc.enable()
     assert alive() is None
     assert held <= 2 * result.x.nbytes  # x may share a block with its direction
+
+
+def test_a_module_that_another_thread_is_still_importing(tmp_path, monkeypatch):
+    """CuPy imports its sparse matrices lazily, while another solve may be asking about them."""
+    (tmp_path / "slow_module.py").write_text("import time; time.sleep(0.2); ready = True")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert if_imported("slow_module") is None
+    with ThreadPoolExecutor(1) as pool:
+        importing = pool.submit(__import__, "slow_module")
+        while not (module := if_imported("slow_module")) and not importing.done():
+            pass
+        assert (module or importing.result()).ready

@@ -1,6 +1,5 @@
 """CuPy arrays and `cupyx.scipy.sparse` matrices."""
 
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
@@ -9,6 +8,7 @@ from typing import Any
 from ..._typing import Array
 from ..backend import Backend
 from ..maps import SPARSE_COST, MatrixProducts
+from ..optional import if_imported
 from ..sparse import checked_lines
 from ..stacked import Stacked
 from ..vectors import Precision, Vectors
@@ -25,7 +25,7 @@ class CupyBackend(Backend):
 
     def declared_dtype(self, operator: Any) -> Any:
         """A `LinearOperator` that was given no dtype reports that of its product with float64."""
-        linalg = sys.modules.get("cupyx.scipy.sparse.linalg")
+        linalg = if_imported("cupyx.scipy.sparse.linalg")
         dtype = super().declared_dtype(operator)
         if linalg and isinstance(operator, linalg.LinearOperator) and dtype in ("f8", "c16"):
             return None
@@ -91,5 +91,5 @@ def _trimmed(matrix: Any, used: int) -> Any:
 
 
 def _is_sparse(matrix: Any) -> bool:
-    sparse = sys.modules.get("cupyx.scipy.sparse")
+    sparse = if_imported("cupyx.scipy.sparse")
     return sparse is not None and bool(sparse.issparse(matrix))

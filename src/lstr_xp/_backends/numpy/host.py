@@ -1,6 +1,5 @@
 """What callers hold on the host, as NumPy arrays and SciPy matrices of at most double precision."""
 
-import sys
 from numbers import Real
 from typing import Any
 
@@ -8,6 +7,7 @@ import array_api_compat as compat
 import numpy as np
 
 from ..._typing import Array
+from ..optional import if_imported
 
 _DOUBLE = {"g": np.float64, "G": np.complex128}  # for `longdouble` and `clongdouble`
 
@@ -62,7 +62,7 @@ def as_numpy(name: str, value: Any) -> Array:
 
 
 def _is_scipy(matrix: Any) -> bool:
-    sparse = sys.modules.get("scipy.sparse")
+    sparse = if_imported("scipy.sparse")
     return sparse is not None and bool(sparse.issparse(matrix))
 
 

@@ -10,10 +10,10 @@ from llvmlite import ir
 from numba.extending import intrinsic, register_jitable
 
 from . import native
-from .jit import Kernel, onward, prefetch
+from .source import Source, onward, prefetch
 
 
-def compile_kernel(kernel: Kernel, types: list[str]) -> Any:
+def compile_kernel(kernel: Source, types: list[str]) -> Any:
     """A `cfunc` for arguments of these types, in which a star marks a pointer."""
     signature = (numba.float64 if kernel.returns else numba.void)(*map(_numba_type, types))
     if not native.SUPPORTED:  # then Numba's own cache serves
@@ -27,16 +27,16 @@ def _numba_type(name: str) -> Any:
     return numba.types.CPointer(scalar) if name.endswith("*") else scalar
 
 
-def _options(kernel: Kernel) -> dict[str, Any]:
+def _options(kernel: Source) -> dict[str, Any]:
     # Inlining shows that nothing raises, which removes the calls into Python that would report it.
     return {"fastmath": kernel.liberties, "error_model": "numpy", "forceinline": True}
 
 
-def _linked(kernel: Kernel) -> FunctionType:
+def _linked(kernel: Source) -> FunctionType:
     """The kernel's function, with those that it calls in a form that Numba knows."""
     code, scope = kernel.function.__code__, dict(kernel.function.__globals__)
     for name in code.co_names:
-        if isinstance(callee := scope.get(name), Kernel):
+        if isinstance(callee := scope.get(name), Source):
             scope[name] = _helper(callee)
         elif callee is onward or callee is prefetch:
             scope[name] = intrinsic(_onward if callee is onward else _prefetch)
@@ -44,7 +44,7 @@ def _linked(kernel: Kernel) -> FunctionType:
 
 
 @cache
-def _helper(kernel: Kernel) -> Any:
+def _helper(kernel: Source) -> Any:
     return register_jitable(**_options(kernel))(_linked(kernel))
 
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from ...._typing import Array
 from . import native, store
+from .source import Source
 
 ZERO: Any = np.float32(0)  # a sum that starts here takes the type of its terms
 SCALARS = {"int64": ctypes.c_int64, "float32": ctypes.c_float, "float64": ctypes.c_double}
@@ -22,12 +23,11 @@ SCALARS = {"int64": ctypes.c_int64, "float32": ctypes.c_float, "float64": ctypes
 _loading = threading.Lock()  # the threads of a pool ask for a new kernel all at once
 
 
-class Kernel:
-    """A function of scalars and contiguous arrays, which returns a float or nothing."""
+class Kernel(Source):
+    """Calls the compiled form of its function."""
 
     def __init__(self, function: Callable[..., Any], liberties: set[str]) -> None:
-        self.function, self.liberties = function, liberties
-        self.returns = function.__annotations__["return"] is not None
+        super().__init__(function, liberties)
         self._loaded: dict[tuple[Any, ...], Callable[..., Any]] = {}
         self.__module__ = function.__module__
 
@@ -72,15 +72,6 @@ def fused(function: Callable[..., Any]) -> Kernel:
 def as_written(function: Callable[..., Any]) -> Kernel:
     """A kernel whose operations must keep their order."""
     return Kernel(function, set())
-
-
-def onward(array: Array, i: int) -> Array:
-    """In a kernel, the pointer to entry i."""
-    return array[i:]
-
-
-def prefetch(array: Array, i: int) -> None:
-    """In a kernel, ask for entry i to be brought into the second cache. It need not exist."""
 
 
 def packed(array: Array) -> Array:

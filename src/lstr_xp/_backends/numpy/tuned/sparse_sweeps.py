@@ -4,7 +4,8 @@ None is `reordered`: the compiler would use gather instructions, which can take 
 """
 
 from ...._typing import Array
-from .jit import as_written, fused, onward, prefetch
+from .jit import as_written, fused
+from .source import onward, prefetch
 from .sweeps import update_entry
 
 BAND, STRETCH = 16, 64  # rows that take turns, and the entries of one turn
