@@ -10,17 +10,17 @@ import numpy as np
 
 RTOL = float(np.finfo(float).eps) ** 0.5  # the default of both GALAHAD and lstr-xp
 SAMPLE = 0.2  # seconds; a shorter call is repeated within one sample
-LONG = 30.0  # seconds; a peer that takes longer is timed once
+LONG = 2.0  # seconds; a peer that takes longer is timed once
 REST = 0.25  # seconds for the last contender's idle BLAS threads to stop spinning
 
 
-def race(contenders, rounds):
+def race(contenders, rounds, peers=()):
     """Run the named functions in turn, round after round. Returns their median times and values."""
     values, calls, samples = {}, {}, {name: [] for name in contenders}
     for name, run in contenders.items():
         start = time.perf_counter()
         values[name] = run()  # also loads and compiles
-        if (first := time.perf_counter() - start) > LONG and not name.startswith("lstr-xp"):
+        if (first := time.perf_counter() - start) > LONG and name in peers:
             samples[name].append(first)
         else:
             calls[name] = 1 + int(SAMPLE / _seconds(run, 1)) if first < SAMPLE else 1

@@ -1,9 +1,9 @@
 """lstr-xp beside its peers and the limit."""
 
-from math import nan
+from math import isnan, nan
 
 from . import peers
-from .measure import LONG, check, duration, peak_memory, race, table
+from .measure import check, duration, peak_memory, race, table
 from .workloads import WORKLOADS
 
 HEADER = "solver", "time", "ratio", "products", "peak MiB", "gradient"
@@ -15,6 +15,7 @@ PEERS = (
     "Ridge told λ",
     "eigh",
 )
+WEIGHED = "lstr-xp", "GALAHAD", "GALAHAD, one pass", "eigh"  # in one more run each
 
 
 def run(arguments):
@@ -22,14 +23,17 @@ def run(arguments):
     for name in arguments.problems:
         problem = WORKLOADS[name]()
         contenders = peers.lineup(problem)
-        times, values = race(contenders, arguments.rounds)
+        times, values = race(contenders, arguments.rounds, list(contenders)[2:])
         ratios[name] = {solver: time / times["lstr-xp"] for solver, time in times.items()}
         rows = []
         for solver, (x, products) in values.items():
             row = [solver, duration(times[solver]), f"{ratios[name][solver]:.2f}", products, "", ""]
             if x is not None:
-                memory = peak_memory(contenders[solver]) if times[solver] < LONG else nan
-                row[-2:] = f"{memory:.1f}", f"{check(solver, problem, x):.1e}"
+                memory = peak_memory(contenders[solver]) if solver in WEIGHED else nan
+                row[-2:] = (
+                    "" if isnan(memory) else f"{memory:.1f}",
+                    f"{check(solver, problem, x):.1e}",
+                )
             rows.append(row)
         table(f"{name}: the ratio is each solver's time over lstr-xp's", HEADER, rows)
     if arguments.chart:

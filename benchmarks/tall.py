@@ -22,7 +22,7 @@ def run(arguments):
             result = lstr_xp.solve(problem.A, problem.b, problem.radius)
             contenders = {"lstr-xp": solve, "not reduced": peers.without_reduction(solve)}
             contenders |= peers.direct_methods(problem, result.multiplier)
-            times, values = race(contenders, arguments.rounds)
+            times, values = race(contenders, arguments.rounds, list(contenders)[2:])
             for name, (x, _) in values.items():
                 check(name, problem, x)
             time, *others = times.values()
