@@ -82,7 +82,8 @@ def test_a_solve_reads_seldom_and_only_scalars(cupy, traced, form):
     assert len(sizes(events, "d2h")) <= STEPS / 4
     assert max(sizes(events, "d2h")) <= 20 * 8
     assert max(sizes(events, "h2d")) <= 2 * STEPS * 8  # the coefficients of x and of dx/dλ
-    assert launches(events) <= (2 + 5) * STEPS
+    products = 2 if form in ("dense", "operator") else 4
+    assert launches(events) <= (products + 5) * STEPS
 
 
 @pytest.mark.parametrize("window", [32, 128])

@@ -24,7 +24,7 @@ class Pass(NamedTuple):
 def gram(xp: Any, cast: Callable[[Array], Array], A: Array, asked: Pass) -> tuple[Array, Array]:
     """ZᴴZ, and the rows [Zᴴb, ‖b‖²] or 0 for no b. `cast` gives a block the working dtype."""
     tall, b, weights, turn = asked
-    length, short = A.shape[-2:] if tall else A.mT.shape[-2:]
+    length, short = A.shape[-2:] if tall else A.shape[-2:][::-1]
     height = max(4 * short, BLOCK // (short * prod(A.shape[:-2])))
     square: Array = 0
     images: Array = 0
@@ -36,7 +36,8 @@ def gram(xp: Any, cast: Callable[[Array], Array], A: Array, asked: Pass) -> tupl
         Z = Z if turn is None else Z @ turn
         conj = xp.conj if xp.isdtype(Z.dtype, "complex floating") else lambda real: real
         bar = conj(Z)
-        square = square + (bar.mT @ Z if tall else Z @ bar.mT)
+        adjoint = xp.matrix_transpose(bar)  # CuPy 13 has no `mT`
+        square = square + (adjoint @ Z if tall else Z @ adjoint)
         if b is not None:
             rows = b[..., part]
             squares = xp.sum(conj(rows) * rows, axis=-1, keepdims=True)
