@@ -10,7 +10,7 @@ from ._backends.dynamo import uncompiled
 from ._batch.result import BatchResult
 from ._batch.run import run_batch
 from ._engine.options import Options, checked, nonnegative, positive, positives
-from ._engine.session import Session
+from ._outer import open_session
 from ._result import AccuracyWarning, Result, reported, warn
 from ._subproblem.goals import Goal, Multiplier, Noise, Radius
 from ._typing import HostArray
@@ -53,6 +53,11 @@ def solve(A: Any, b: Any, radius: float, **options: Unpack[Options]) -> Result:
     scale, center : array, optional
         The constraint becomes ‖scale ⊙ (x − center)‖ ≤ radius. Both broadcast to x; `scale` is
         positive.
+    regularizer : matrix or operator, optional
+        L, in any form that A may have. The constraint becomes ‖L(x − center)‖ ≤ radius. L may be
+        rectangular or singular, as a gradient is.
+    bounds : (lower, upper), optional
+        Also require lower ≤ x ≤ upper. Each is a number, an array that broadcasts to x, or None.
     check_adjoint : bool, optional
         If false, go on even if ``rmatvec`` is far from the adjoint of ``matvec``.
     threads : int, optional
@@ -76,7 +81,7 @@ def solve(A: Any, b: Any, radius: float, **options: Unpack[Options]) -> Result:
     (array([0.6, 0.8]), 16.0)
     """
     tape, goals = tape_for(A, b, options), [Radius(positive("radius", radius))]
-    results = Session(tape.A, b, options, keep=False).run(goals)
+    results = open_session(tape.A, b, options, keep=False).run(goals)
     return reported(tape.attach(results, goals, [radius])[0])
 
 
@@ -105,7 +110,7 @@ def solve_batch(
     **options
         As for `solve`, and applied to each item. `scale` and `center` broadcast to the stacked x.
         The callback sees every item's iterations, told apart by `Iteration.item`, and stops only
-        that item. The items share the default memory budget.
+        that item. The items share the default memory budget. `regularizer` and `bounds` are refused.
 
     Returns
     -------
@@ -134,6 +139,8 @@ def _one_goal(options: Options, **arguments: Any) -> tuple[str, Any]:
         got = " and ".join(names) or "None for all"
         raise TypeError(f"solve_batch takes one of radius, multiplier and noise_norm, got {got}")
     given = checked(options)
+    if refused := [name for name in ("regularizer", "bounds") if name in given]:
+        raise TypeError(f"solve_batch does not take {refused[0]}; call solve for each item")
     if names != ["radius"] and (given.get("steihaug_toint") or given.get("fraction_opt", 1) < 1):
         raise ValueError(f"steihaug_toint and fraction_opt need a radius, not {names[0]}")
     return names[0], arguments[names[0]]

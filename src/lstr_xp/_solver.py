@@ -1,14 +1,16 @@
 """`Solver`: one Krylov space for many radii, noise levels or multipliers."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from threading import Lock
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
+from ._auto import choose
 from ._autograd import Arguments, tape_for
 from ._backends.dynamo import uncompiled
 from ._engine import options as _options
 from ._engine.options import Options
-from ._engine.session import Session
+from ._outer import open_session
 from ._result import Result, reported
 from ._subproblem.goals import Goal, Multiplier, Noise, Radius
 
@@ -53,15 +55,22 @@ class Solver:
         return self._run([Radius(_options.positive("radius", radius))], [radius])[0]
 
     @uncompiled
-    def path(self, radii: Iterable[float]) -> list[Result]:
-        """`solve` for each radius, in the order given, at about the cost of the largest.
+    def path(
+        self, radii: Iterable[float] | None = None, *, multipliers: Iterable[float] | None = None
+    ) -> list[Result]:
+        """`solve` for each radius, or `tikhonov` for each multiplier, in the order given.
 
-        A radius may be zero. Then x is zero, and the multiplier is infinite unless Aᴴb = 0.
+        All together cost about as much as the hardest. A radius may be zero. Then x is zero, and
+        the multiplier is infinite unless Aᴴb = 0.
         """
-        radii = list(radii) if isinstance(radii, Iterator) else radii
-        values, given = _options.positives("radii", radii, _from_zero), list(radii)
-        order = sorted(range(len(values)), key=values.__getitem__)
-        goals = [Radius(values[i]) for i in order]
+        if (radii is None) == (multipliers is None):
+            raise TypeError("path takes either radii or multipliers")
+        name, listed = ("multipliers", multipliers) if radii is None else ("radii", radii)
+        listed = list(listed) if isinstance(listed, Iterator) else listed
+        check, kind = (_options.nonnegative, Multiplier) if radii is None else (_from_zero, Radius)
+        values, given = _options.positives(name, listed, check), list(cast(Any, listed))
+        order = sorted(range(len(values)), key=values.__getitem__, reverse=radii is None)
+        goals = [kind(values[i]) for i in order]
         results = self._run(goals, [given[i] for i in order]) if order else []
         return [result for _, result in sorted(zip(order, results, strict=True))]
 
@@ -81,23 +90,40 @@ class Solver:
         goal = Multiplier(_options.nonnegative("multiplier", multiplier))
         return self._run([goal], [multiplier])[0]
 
+    @uncompiled
+    def auto(self) -> Result:
+        """`tikhonov`, with a multiplier that a heuristic chooses from A and b alone.
+
+        It is the result's `multiplier`, which a gradient treats as a constant. If the size of the
+        noise is known, `discrepancy` is safer.
+        """
+        with self._running():
+            result = choose(self._session)
+            (result,) = self._tape.attach([result], [Multiplier(result.multiplier)], [None])
+        return reported(result)
+
     def _open(self, arguments: Arguments) -> None:
         A, b, options = arguments
         self._tape = tape_for(A, b, options, keep=True)
-        self._session = Session(self._tape.A, b, options, keep=True)
+        self._session = open_session(self._tape.A, b, options, keep=True)
         self._pending: Arguments | None = None  # what a copy has yet to start from
 
     def _run(self, goals: Sequence[Goal], values: Sequence[Any]) -> list[Result]:
+        with self._running():
+            results = self._tape.attach(self._session.run(goals), goals, values)
+        return [reported(result) for result in results]
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
         if not self._busy.acquire(blocking=False):
             raise RuntimeError("this Solver is already running; use one for each thread or nesting")
         try:
             if self._pending:
                 self._open(self._pending)
             self._tape.begin()
-            results = self._tape.attach(self._session.run(goals), goals, values)
+            yield
         finally:
             self._busy.release()
-        return [reported(result) for result in results]
 
 
 def _from_zero(name: str, value: Any) -> float:

@@ -12,8 +12,10 @@ import lstr_xp
 LAYERS = [
     {"", "torch", "galahad"},
     {"_solve", "_solver"},
+    {"_inputs"},
     {"_autograd"},
-    {"_batch"},
+    {"_auto"},
+    {"_batch", "_outer"},
     {"_engine"},
     {"_result"},
     {"_iteration"},

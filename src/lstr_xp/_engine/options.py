@@ -34,6 +34,8 @@ class Options(TypedDict, total=False):
     check_adjoint: bool | None
     scale: Array | None
     center: Array | None
+    regularizer: Any
+    bounds: Any
     threads: int | None
     callback: Callable[[Iteration], object] | None
     progress: bool
@@ -109,6 +111,15 @@ def _fraction(name: str, value: Any) -> float:
     return number
 
 
+def _pair(name: str, value: Any) -> tuple[Any, Any]:
+    """(lower, upper). SciPy's `Bounds` has them as attributes."""
+    if hasattr(value, "lb") and hasattr(value, "ub"):
+        return value.lb, value.ub
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise TypeError(f"{name} must be a pair (lower, upper), got {value!r}")
+    return value[0], value[1]
+
+
 def seconds(name: str, value: Any) -> float:
     return inf if real(name, value) == inf else nonnegative(name, value)
 
@@ -127,6 +138,8 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "check_adjoint": flag,
     "scale": lambda name, value: value,  # arrays are checked once the shape of x is known
     "center": lambda name, value: value,
+    "regularizer": lambda name, value: value,
+    "bounds": _pair,
     "threads": lambda name, value: count(name, value, 1),
     "callback": function,
     "progress": flag,
