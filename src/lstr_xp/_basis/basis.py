@@ -40,6 +40,8 @@ class Basis:
         self.compression: Compression | None = None
         self.orthogonal = plan.orthogonal  # vectors after this many are not reorthogonalised
         self.holding = True  # the latest vector is among the rows
+        self.scouting = False  # λ is not known yet, so there is nothing to compress for
+        self.scouted = False  # vectors were lost for that reason
         self._checkpoint: Bursts | None = None  # the process at the last held vector
         self._recurrence: Recurrence | None = None
 
@@ -67,10 +69,14 @@ class Basis:
                 self.vectors.raise_unless_out_of_memory(error)
                 rows.capacity = len(rows.norms)
             self.orthogonal = min(self.orthogonal, matrix.k + 1)
-            if not (self.plan.compress and rows.capacity >= LEAST_COMPRESSED):
+            if self.scouting:
+                self._drop()
+            elif not (self.plan.compress and rows.capacity >= LEAST_COMPRESSED):
                 self._let_go(matrix, searches[0])
             elif self._compress(matrix, searches):
                 return rows.room()
+        elif not matrix.k and self.scouting:
+            self._drop()
         elif not matrix.k:
             self._start_recurrence(matrix, searches[0])
         elif searches[0].tracker.crossing:
@@ -181,7 +187,7 @@ class Basis:
         if self.holding:
             self.process.v = self.vectors.copy(self.process.v)
         self.rows = make_rows(self.vectors, self.n, 0)
-        self.compression, self.holding = None, False
+        self.compression, self.holding, self.scouted = None, False, self.scouting
 
 
 def unit_rows(point: Point) -> HostArray:

@@ -1,8 +1,8 @@
 """When one problem leaves A for its small factor, and when it comes back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
 from .._iteration.lstr import Lstr
 from .._iteration.settings import Outcome, Settings
@@ -10,6 +10,8 @@ from .._subproblem.goals import Goal, Noise
 from .problem import Problem
 from .recheck import Recheck
 from .reduction import Reduction
+
+BLUR = 0.02  # a relative error in σ² + λ that does not matter to the choice of λ
 
 
 class Iterating(Protocol):
@@ -21,29 +23,30 @@ class Iterating(Protocol):
     def iterate(self, goals: Sequence[Goal], settings: Settings) -> list[Outcome]: ...
 
 
+Small = TypeVar("Small", bound=Iterating)
+
+
 class Worthwhile(Exception):
     """The iterations that are left cost more than a reduction."""
 
 
-class Shortcut:
+class Shortcut(Generic[Small]):
     """Tries A until its progress is seen to be slow; then the factor, a better one, and A again."""
 
-    def __init__(self, problem: Problem, worth: float, pose: Callable[..., Iterating]) -> None:
+    def __init__(self, problem: Problem, worth: float, pose: Callable[..., Small]) -> None:
         """`worth` is the `break_even`, and `pose` makes a session of a small matrix and b."""
-        self._problem, self._worth, self._pose = problem, worth, pose
+        self._problem, self.worth, self._pose = problem, worth, pose
         self._reduction: Reduction | None = None
-        self._small: Iterating | None = None
+        self._small: Small | None = None
 
-    def iterate(self, whole: Iterating, goals: Sequence[Goal]) -> list[Outcome]:
-        settings, spent = whole.settings, 0
+    def iterate(self, whole: Iterating, goals: Sequence[Goal], settings: Settings) -> list[Outcome]:
+        spent = 0
         if not self._reduction:
             try:
                 return whole.iterate(goals, replace(settings, review=self._review))
             except Worthwhile:
                 spent = whole.lstr.spent()
-            self._reduction = Reduction(self._problem.dense(), whole.lstr.krylov.first_image())
-            self._small = self._open(self._reduction.usable)
-        reduction, outcomes = self._reduction, list[Outcome]()
+        reduction, outcomes = self._reduce(whole), list[Outcome]()
         while self._small and not outcomes:
             progress = replace(self._small.settings, callback=settings.callback)
             outcomes = self._small.iterate(goals, progress)
@@ -56,11 +59,27 @@ class Shortcut:
         reduction.products = 0
         return outcomes
 
+    def factors(self, whole: Iterating) -> Iterator[tuple[Small, float]]:
+        """Sessions on ever better factors, each with the λ above which its spectrum is A's."""
+        reduction = self._reduce(whole)
+        while self._small:
+            factor = reduction.factor
+            regular = reduction.refined or factor.error <= BLUR
+            yield self._small, 0.0 if regular else float(factor.shift) / BLUR
+            self._small = None
+            self._small = self._open(reduction.refine())
+
+    def _reduce(self, whole: Iterating) -> Reduction:
+        if not self._reduction:
+            self._reduction = Reduction(self._problem.dense(), whole.lstr.krylov.first_image())
+            self._small = self._open(self._reduction.usable)
+        return self._reduction
+
     def _review(self, left: float) -> None:
-        if left > self._worth:
+        if left > self.worth:
             raise Worthwhile
 
-    def _open(self, usable: bool) -> Iterating | None:
+    def _open(self, usable: bool) -> Small | None:
         reduction = self._reduction
         return self._pose(reduction.matrix, reduction.b[0]) if reduction and usable else None
 

@@ -1,8 +1,9 @@
 """LSTR (Cartis, Gould and Toint, BIT 49, 2009): the one loop, from goals to checked answers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import inf
 from time import monotonic
+from typing import TypeAlias
 
 from .._backends.vectors import Vectors
 from .._operators.probes import Prober
@@ -20,6 +21,8 @@ from .inspection import UNMATCHED, Inspection, Restart
 from .krylov import Krylov
 from .notes import findings
 from .settings import Outcome, Settings, is_strict
+
+Work: TypeAlias = Callable[[Sequence[Goal], Sequence[Outcome]], Steps[None]]
 
 
 class Lstr:
@@ -41,21 +44,11 @@ class Lstr:
 
     def solve(self, goals: Sequence[Goal], settings: Settings) -> Steps[list[Outcome]]:
         """One outcome for each goal. Give the goals with the largest multiplier first."""
-        outcomes = self._begin(len(goals), settings)
-        reusable, self._sound = self._sound and self._covers(goals), False
-        while True:
-            try:
-                if not reusable:
-                    yield from self._start(outcomes[0])
-                yield from self._pursue(goals, outcomes)
-                break
-            except Restart:
-                if self._inspection.mismatch:  # the recurrences hold for any pair; Gram-Schmidt not
-                    self._plan = self._plan._replace(orthogonal=0)
-                reusable, self._resuming = False, True
-                outcomes = self._begin(len(goals), settings)
-        self._sound, self._outcomes = self.krylov.fault is None, []
-        return outcomes
+        return self._serve(self._pursue, goals, settings, self._sound and self._covers(goals))
+
+    def scout(self, goal: Goal, settings: Settings) -> Steps[list[Outcome]]:
+        """Grow B as `solve` would, but form no x. The vectors are held only while all fit."""
+        return self._serve(self._look, [goal], settings, self._sound)
 
     def spent(self) -> int:
         """The products of a solve that has raised an error."""
@@ -69,12 +62,29 @@ class Lstr:
             raise error
         self._plan, self._resuming = self._plan.within(held // 2), True
 
-    def _pursue(self, goals: Sequence[Goal], outcomes: Sequence[Outcome]) -> Steps[None]:
-        """Search, form and check each answer, until all stand."""
-        krylov, inspection = self.krylov, self._inspection
-        units = krylov.units
-        rules = rules_for(self._settings, units, krylov.space, self._vectors, inspection)
-        pending = answers = [
+    def _serve(
+        self, work: Work, goals: Sequence[Goal], settings: Settings, reusable: bool
+    ) -> Steps[list[Outcome]]:
+        """Do the work in the present space if it is `reusable`, and otherwise in a new one."""
+        outcomes, self._sound = self._begin(len(goals), settings), False
+        while True:
+            try:
+                if not reusable:
+                    yield from self._start(outcomes[0])
+                yield from work(goals, outcomes)
+                break
+            except Restart:
+                if self._inspection.mismatch:  # the recurrences hold for any pair; Gram-Schmidt not
+                    self._plan = self._plan._replace(orthogonal=0)
+                reusable, self._resuming = False, True
+                outcomes = self._begin(len(goals), settings)
+        self._sound, self._outcomes = self.krylov.fault is None, []
+        return outcomes
+
+    def _answers(self, goals: Sequence[Goal], outcomes: Sequence[Outcome]) -> list[Answer]:
+        krylov, units = self.krylov, self.krylov.units
+        rules = rules_for(self._settings, units, krylov.space, self._vectors, self._inspection)
+        answers = [
             Answer(Search(krylov.matrix, goal.scaled(units), rules), units, outcome)
             for goal, outcome in zip(goals, outcomes, strict=True)
         ]
@@ -84,6 +94,18 @@ class Lstr:
             outcome.history = History(
                 search.tracker.trace, search.radius, units, self._settings.item
             )
+        return answers
+
+    def _look(self, goals: Sequence[Goal], outcomes: Sequence[Outcome]) -> Steps[None]:
+        krylov, (answer,) = self.krylov, self._answers(goals, outcomes)
+        krylov.basis.scouting = True
+        status = yield from self._iterate([answer.search], answer.outcome)
+        krylov.basis.scouting, answer.outcome.status = False, krylov.fault or status
+
+    def _pursue(self, goals: Sequence[Goal], outcomes: Sequence[Outcome]) -> Steps[None]:
+        """Search, form and check each answer, until all stand."""
+        krylov, inspection = self.krylov, self._inspection
+        pending = answers = self._answers(goals, outcomes)
         while pending:
             yield from self._form(pending)
             # The hardest answer goes first: if its products agree, the others need none.
@@ -185,7 +207,7 @@ class Lstr:
         basis, units = self.krylov.basis, self.krylov.units
         if basis.compression:
             return all(basis.compression.covers(goal.scaled(units)) for goal in goals)
-        return basis.holding or not self._plan.compress
+        return basis.holding or not (self._plan.compress or basis.scouted)
 
 
 def rules_for(
