@@ -33,34 +33,19 @@ class Choice(NamedTuple):
     noise: float  # ‖e‖², for ‖b‖ = 1
 
 
-class _Models(NamedTuple):
-    """One column vector for each parameter, with a row for each model."""
-
-    crossing: HostArray  # s₀
-    smoothness: HostArray
-    peak: HostArray
-
-    def prior(self, s: HostArray) -> HostArray:
-        """snr/s, the variance of x's coefficients over ν."""
-        shape = self.smoothness * np.log(s / self.crossing) - self.peak * np.log(1 + PEAK_WIDTH - s)
-        return np.asarray(np.exp(shape) / self.crossing)
-
-
 def choose_multiplier(data: Spectrum, count: Spectrum, eps: float) -> Choice:
     """Both spectra are in the same units, which the multiplier has too."""
     top = float(max(data.nodes.max(), count.nodes.max(initial=0.0)))
     data, count = (_normalised(spectrum, top) for spectrum in (data, count))
-    axes = np.meshgrid(_descending(eps, 4), SMOOTHNESS, PEAKS)
-    models = _Models(*(axis.reshape(-1, 1) for axis in axes))
-    odds, variance = _posterior(models, data, count)
+    crossings, multipliers = _descending(eps, 4), _descending(eps, 10)
+    signal = _snr(data.nodes, crossings), _snr(count.nodes, crossings)
+    odds, variance = _posterior(data, count, *signal)
     likely = odds > NEGLIGIBLE
-    models, odds, variance = _Models(*(p[likely] for p in models)), odds[likely], variance[likely]
-    multipliers = _descending(eps, 10)
-    # The logarithm weighs each model's error against its own best, however small that is.
-    loss = odds @ np.log(_errors(models, variance, data, count, multipliers)) / odds.sum()
+    odds, variance = odds[likely] / odds[likely].sum(), variance[likely]
+    errors = _errors(data, count, signal[0][likely], signal[1][likely], variance, multipliers)
+    loss = odds @ np.log(errors)  # each model's error counts against its own best, however small
     best = multipliers[np.argmax(loss <= loss.min() + TIE)]  # the largest is the cheapest
-    noise = np.exp(odds @ np.log(variance) / odds.sum()) * (count.weights.sum() + count.rest)
-    return Choice(float(best) * top, float(noise))
+    return Choice(float(best) * top, float(np.exp(odds @ np.log(variance))) * count.total)
 
 
 def _normalised(spectrum: Spectrum, top: float) -> Spectrum:
@@ -71,22 +56,34 @@ def _descending(eps: float, per_decade: int) -> HostArray:
     return 10.0 ** np.arange(HIGHEST, 2 * log10(ROUNDINGS * eps), -1 / per_decade)
 
 
-def _posterior(models: _Models, data: Spectrum, count: Spectrum) -> tuple[HostArray, HostArray]:
+def _snr(s: HostArray, crossings: HostArray) -> HostArray:
+    """A row for each model, that is each p, q and s₀."""
+    power, peak = 1 + SMOOTHNESS[:, None, None, None], PEAKS[:, None, None]
+    table = s**power / (1 + PEAK_WIDTH - s) ** peak * crossings[:, None] ** -power
+    return np.reshape(table, (power.size * peak.size * crossings.size, len(s)))
+
+
+def _posterior(
+    data: Spectrum, count: Spectrum, data_snr: HostArray, count_snr: HostArray
+) -> tuple[HostArray, HostArray]:
     """Each model's probability over the greatest, and its most likely ν."""
-    m = count.weights.sum() + count.rest
-    variance = (1 / (1 + data.nodes * models.prior(data.nodes)) @ data.weights + data.rest) / m
-    volume = np.log1p(count.nodes * models.prior(count.nodes)) @ count.weights
-    score = (TILT - m / 2) * np.log(variance) - volume / 2
+    variance = (1 / (1 + data_snr) @ data.weights + data.rest) / count.total
+    score = (TILT - count.total / 2) * np.log(variance) - np.log1p(count_snr) @ count.weights / 2
     return np.exp(score - score.max()), variance
 
 
 def _errors(
-    models: _Models, variance: HostArray, data: Spectrum, count: Spectrum, multipliers: HostArray
+    data: Spectrum,
+    count: Spectrum,
+    data_snr: HostArray,
+    count_snr: HostArray,
+    variance: HostArray,
+    multipliers: HostArray,
 ) -> HostArray:
-    """E‖x(λ) − x‖² for each model and λ: the distance to Wiener's estimate, plus the error of that."""
+    """E‖x(λ) − x‖² for each model and λ: the distance to Wiener's x, plus the error of that."""
     s, energy = data.nodes, data.nodes * data.weights
-    wiener, tikhonov = 1 / (s + 1 / models.prior(s)), 1 / (s[:, None] + multipliers)
+    wiener, tikhonov = data_snr / (1 + data_snr) / s, 1 / (s[:, None] + multipliers)
     size = wiener**2 @ energy
     distance = size[:, None] - 2 * (wiener * energy) @ tikhonov + energy @ tikhonov**2
-    spread = variance * (1 / (count.nodes + 1 / models.prior(count.nodes)) @ count.weights)
+    spread = variance * (count_snr / (1 + count_snr) @ (count.weights / count.nodes))
     return np.asarray(np.maximum(distance, 0.0) + (spread + EXACT * size)[:, None])

@@ -22,6 +22,10 @@ class Spectrum(NamedTuple):
     weights: HostArray
     rest: float
 
+    @property
+    def total(self) -> float:
+        return float(self.weights.sum()) + self.rest
+
     def scaled(self, nodes: float, weights: float = 1.0) -> "Spectrum":
         return Spectrum(self.nodes * nodes, self.weights * weights, self.rest * weights)
 
