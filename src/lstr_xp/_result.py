@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
@@ -57,7 +58,7 @@ class Result:
     gradient_norm: float
     iterations: int
     products: int
-    _history: History | tuple[()]
+    _history: History | Sequence[Iteration]
     # A pickle that lacks these finds their defaults in the class.
     error_bound: float = inf
     _note: str = ""

@@ -72,6 +72,10 @@ class Backend:
         """A short array of the work, if the library is lazy."""
         return array
 
+    def local(self) -> "Backend":
+        """The backend for a second matrix, which acts on x where x is."""
+        return self
+
     def cast(self, array: Array, dtype: str) -> Array:
         return self.xp.astype(array, getattr(self.xp, dtype), copy=False)
 

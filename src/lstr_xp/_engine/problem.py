@@ -5,7 +5,7 @@ from typing import Any
 
 from .. import _backends
 from .._backends.backend import Backend
-from .._backends.maps import LinearMap, Swept
+from .._backends.maps import LinearMap, Product, Swept
 from .._backends.subnormals import spoils_b, spoils_matrix
 from .._backends.vectors import precision_of, unit_for
 from .._iteration.settings import Outcome
@@ -22,7 +22,9 @@ from .region import Region, has_complex_center
 class Problem:
     """min ‖Ãz − b̃‖ on flat vectors, with Ã = A diag(scale)⁻¹ and b̃ = b − A center."""
 
-    def __init__(self, A: Any, b: Any, given: dict[str, Any], keep: bool) -> None:
+    def __init__(
+        self, A: Any, b: Any, given: dict[str, Any], keep: bool, complex_x: bool = False
+    ) -> None:
         """If `keep`, the problem outlives the call, and must not see later changes to b."""
         self.matrix_free = is_matrix_free(A)
         self.backend, b = _backends.select(b, None if self.matrix_free else A, given.get("threads"))
@@ -31,7 +33,7 @@ class Problem:
         self._products: Products | None = None
         self._given_matrix = None if self.matrix_free else A
         self.over_reals = False  # see `Plan.over_reals`
-        self._b_shape, self._complex_x = tuple(b.shape), has_complex_center(given)
+        self._b_shape, self._complex_x = tuple(b.shape), complex_x or has_complex_center(given)
         if not prod(b.shape):
             raise ValueError(f"b is empty, with shape {tuple(b.shape)}")
         with self.backend.active():
@@ -39,38 +41,37 @@ class Problem:
             linear_map, b = (self._operator if self.matrix_free else self._matrix)(A, b)
             self.vectors, self.cost = linear_map.vectors, linear_map.cost
             self.shape = b.shape[0], prod(self.x_shape)
-            self._region, weights = None, None
+            self.region, weights = None, None
             if "scale" in given or "center" in given:
-                self._region = Region(given, self.backend, self.vectors, self.x_shape)
-                weights = self._region.weights
-            self.stretch = self._region.stretch if self._region else 1.0
+                self.region = Region(given, self.backend, self.vectors, self.x_shape)
+                weights = self.region.weights
+            self.stretch = self.region.stretch if self.region else 1.0
             if keep:
                 b = self._b = self.vectors.copy(b)
-            if self._region and self._region.center is not None:
-                b = self._shifted(linear_map, b, self._region.center)
+            if self.region and self.region.center is not None:
+                b = self._shifted(linear_map, b, self.region.center)
             centred = given.get("center") is not None
             self._spoilt = spoils_b(self.backend, given_b, self._peak, centred)
             again = self._products.as_at_first if self._products and self._first else None
             self.system = System(linear_map, b, self.unit, weights, self._first, again)
-            self._first, self._posed = None, (b, weights)
+            self._first, self.map, self.b, self.weights = None, linear_map, b, weights
 
     def has_gram(self) -> bool:
         return not self.matrix_free and self.backend.has_gram(self._accepted)
 
     def dense(self) -> Dense:
-        b, weights = self._posed
-        rows = self.vectors.scaled(b, self.unit)[None, :]
+        rows = self.vectors.scaled(self.b, self.unit)[None, :]
         return Dense(
-            self.backend, self.vectors, self.system, self._accepted, rows, self.unit, weights
+            self.backend, self.vectors, self.system, self._accepted, rows, self.unit, self.weights
         )
 
-    def result(self, outcome: Outcome) -> Result:
-        """The outcome in the caller's variable, shape and library."""
-        spoilt = bool(self._region and self._region.restore(outcome)) or self._spoilt
+    def result(self, outcome: Outcome, finish: Product | None = None) -> Result:
+        """The outcome in the caller's variable, shape and library. `finish` may adjust that x."""
+        spoilt = bool(self.region and self.region.restore(outcome)) or self._spoilt
         if spoilt or (is_stuck(outcome) and spoils_matrix(self.backend, self._given_matrix)):
             outcome.status, outcome.error_bound = Status.NOT_FINITE, inf
         outcome.products, self.extra_products = outcome.products + self.extra_products, 0
-        x = self.backend.reshape(outcome.x, self.x_shape)
+        x = self.backend.reshape(finish(outcome.x) if finish else outcome.x, self.x_shape)
         return make_result(self.backend.deliver(x), outcome)
 
     def own_vectors(self) -> tuple[Array, dict[str, Array]]:
@@ -78,7 +79,7 @@ class Problem:
         backend = self.backend
         with backend.active():
             b = self._products.outward(self._b) if self._products else self._b
-            region = self._region.options() if self._region else {}
+            region = self.region.options() if self.region else {}
             return backend.deliver(backend.reshape(b, self._b_shape)), region
 
     def _matrix(self, A: Any, b: Array) -> tuple[LinearMap, Array]:

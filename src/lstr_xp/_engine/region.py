@@ -105,26 +105,29 @@ class Region:
     def _vector(self, name: str, value: Any, dtype: str) -> Array | None:
         if value is None:
             return None
-        backend, xp = self._backend, self._backend.xp
-        array = backend.accept(name, value) if _is_array(value) else as_numpy(name, value)
-        if "complex" in backend.working_dtype(**{name: array.dtype}) and "complex" not in dtype:
-            reason = "it must be real" if name == "scale" else "x is real, as rmatvec's result is"
-            raise TypeError(f"{name} has dtype {array.dtype}, but {reason}")
-        if not _is_array(value):
-            array = backend.adopt(array, dtype)
-        shape = tuple(array.shape)
-        if lacks_column_axis(shape, self._shape):
-            array = backend.reshape(array, (*shape, 1))
-        elif len(shape) > len(self._shape) or any(
-            have not in (1, want)
-            for have, want in zip(shape[::-1], self._shape[::-1], strict=False)
-        ):
-            raise ValueError(f"{name} has shape {shape}, but x has shape {self._shape}")
-        full = xp.broadcast_to(backend.cast(array, dtype), self._shape)
-        flat = xp.asarray(backend.reshape(full, self._flat), copy=True)
+        array = spread(name, value, self._backend, self._shape, dtype)
+        flat = self._backend.xp.asarray(self._backend.reshape(array, self._flat), copy=True)
         if not (peak := self._vectors.read([self._vectors.peak(flat)])[0]) < inf:
             raise ValueError(f"{name} must be finite, but holds {peak}")
         return flat
+
+
+def spread(name: str, value: Any, backend: Backend, x_shape: tuple[int, ...], dtype: str) -> Array:
+    """A number or an array, broadcast to x."""
+    array = backend.accept(name, value) if is_array(value) else as_numpy(name, value)
+    if "complex" in backend.working_dtype(**{name: array.dtype}) and "complex" not in dtype:
+        reason = "x is real, as rmatvec's result is" if name == "center" else "it must be real"
+        raise TypeError(f"{name} has dtype {array.dtype}, but {reason}")
+    if not is_array(value):
+        array = backend.adopt(array, dtype)
+    shape = tuple(array.shape)
+    if lacks_column_axis(shape, x_shape):
+        array = backend.reshape(array, (*shape, 1))
+    elif len(shape) > len(x_shape) or any(
+        have not in (1, want) for have, want in zip(shape[::-1], x_shape[::-1], strict=False)
+    ):
+        raise ValueError(f"{name} has shape {shape}, but x has shape {x_shape}")
+    return backend.xp.broadcast_to(backend.cast(array, dtype), x_shape)
 
 
 def has_complex_center(given: dict[str, Any]) -> bool:
@@ -132,7 +135,7 @@ def has_complex_center(given: dict[str, Any]) -> bool:
     center = given.get("center")
     if center is None:
         return False
-    is_typed = _is_array(center) and not isinstance(center, np.ndarray)  # which may hold objects
+    is_typed = is_array(center) and not isinstance(center, np.ndarray)  # which may hold objects
     return is_complex((center if is_typed else as_numpy("center", center)).dtype)
 
 
@@ -141,6 +144,6 @@ def lacks_column_axis(shape: tuple[int, ...], x_shape: tuple[int, ...]) -> bool:
     return x_shape[-1:] == (1,) and shape == x_shape[-1 - len(shape) : -1]
 
 
-def _is_array(value: Any) -> bool:
+def is_array(value: Any) -> bool:
     """NumPy's scalars count as plain numbers, which any backend takes."""
     return bool(compat.is_array_api_obj(value)) and not isinstance(value, np.generic)

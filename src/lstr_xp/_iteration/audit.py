@@ -23,7 +23,8 @@ TOLERANCES, ROUNDINGS = 8.0, 7.0
 class Auditor:
     """Measures answers with two more products, and remembers how far the recurrences held."""
 
-    def __init__(self, vectors: Vectors, n: int, b_norm: float) -> None:
+    def __init__(self, vectors: Vectors, n: int, b_norm: float, trusting: bool) -> None:
+        self._trusting = trusting
         self._vectors, self._n, self._b_norm = vectors, n, b_norm  # ‖b‖ in the driver's unit
         self._proofs: list[tuple[int, float, float]] = []  # k, ‖y‖ and the measured gradient
 
@@ -68,6 +69,8 @@ class Auditor:
 
     def _vouches_for(self, answer: Answer) -> bool:
         """Whether a longer x, from more vectors, measured well inside this answer's bound."""
+        if self._trusting:
+            return True
         if answer.status is not Status.CONVERGED or answer.regenerated or answer.search.noise < inf:
             return False
         size, bound = len(answer.point.y), 4 * _allowance(answer)

@@ -30,14 +30,14 @@ class Lstr:
     _settings: Settings
     _deadline: float
 
-    def __init__(self, krylov: Krylov) -> None:
-        """`krylov` has not been started."""
+    def __init__(self, krylov: Krylov, inspection: Inspection | None = None) -> None:
+        """`krylov` has not been started. `inspection` may already know the products."""
         self.krylov, self._vectors, self._plan = krylov, krylov.vectors, krylov.plan
         self._unused = True
         self._sound = False  # false before the start, and after a fault or an interruption
         self._resuming = False  # the next solve takes over the deadline and the count of the last
         self._outcomes: list[Outcome] = []
-        self._inspection = Inspection(krylov.vectors.eps)
+        self._inspection = inspection or Inspection(krylov.vectors.eps)
 
     def solve(self, goals: Sequence[Goal], settings: Settings) -> Steps[list[Outcome]]:
         """One outcome for each goal. Give the goals with the largest multiplier first."""
@@ -178,7 +178,7 @@ class Lstr:
         krylov, self._unused = self.krylov, False
         yield from krylov.start(self._inspection, outcome)
         self._grading = Grading(self._vectors, krylov.space, self._settings.rows)
-        self._auditor = Auditor(self._vectors, krylov.n, krylov.b_norm)
+        self._auditor = Auditor(self._vectors, krylov.n, krylov.b_norm, not self._settings.audit)
 
     def _covers(self, goals: Sequence[Goal]) -> bool:
         """Whether the space serves these goals. A fresh single pass beats a window that misses."""

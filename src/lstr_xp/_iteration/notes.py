@@ -8,6 +8,10 @@ from .answer import Answer
 from .inspection import COARSEST, Inspection
 from .settings import Outcome
 
+BLOWN_UP = (
+    "x is large and would be far smaller at a slightly larger noise_norm, so it is probably "
+    "fitting noise. Raise noise_norm by 10% or more."
+)
 _FACTOR = "It is a constant factor: divide the adjoint's result by {:.7g}."
 
 
@@ -34,10 +38,7 @@ def findings(answer: Answer, inspection: Inspection) -> str:
         elif inspection.alarming:
             notes.append("x may be far off. Correct rmatvec, or accept it by check_adjoint=False.")
     if answer.blown_up:
-        notes.append(
-            "x is large and would be far smaller at a slightly larger noise_norm, so it is "
-            "probably fitting noise. Raise noise_norm by 10% or more."
-        )
+        notes.append(BLOWN_UP)
     if status in (Status.INACCURATE, Status.PRECISION_LIMIT):
         notes.append(_remedy(answer, inspection))
     return " ".join(notes)
@@ -68,7 +69,7 @@ def doubts(outcome: Outcome) -> str:
     return ""
 
 
-def _round_up(value: float) -> str:
+def round_up(value: float) -> str:
     return f"1e{ceil(log10(value))}"
 
 
@@ -93,7 +94,7 @@ def _remedy(answer: Answer, inspection: Inspection) -> str:
             f"32 often does, and {search.projection.k + 1} holds the whole basis."
         )
         if quality and search.rules.tolerance < quality.scatter < COARSEST:
-            advice += f" Also pass rtol={_round_up(2 * quality.scatter)}."
+            advice += f" Also pass rtol={round_up(2 * quality.scatter)}."
         return advice
     if search.noise < inf and answer.misses_noise:
         if inspection.mismatch:
@@ -102,4 +103,4 @@ def _remedy(answer: Answer, inspection: Inspection) -> str:
     if not 0 < (reached := max(2 * answer.gradient, search.rules.eps)) <= 0.1:
         return "Check that A does not change during the solve, and that rmatvec is its adjoint."
     wider = answer.outcome.single and answer.outcome.status is Status.PRECISION_LIMIT
-    return f"Pass rtol={_round_up(reached)}{', or work in double precision' * wider}."
+    return f"Pass rtol={round_up(reached)}{', or work in double precision' * wider}."

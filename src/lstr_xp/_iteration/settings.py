@@ -1,6 +1,6 @@
 """What the iteration is told, and what it reports."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from math import inf
 
@@ -40,6 +40,7 @@ class Settings:
     least: float = 0.0  # a lower bound on A's singular values
     adapt: bool = False  # no tolerance was given, so it may follow the precision of the products
     test_adjoint: bool = False  # the caller wrote the products
+    audit: bool = True  # false if the caller measures the gradient itself
     check_adjoint: bool = True  # a large mismatch ends the solve
     stretch: float = 1.0  # by which `scale` may magnify a relative error
     rows: int = 0  # of A. If they are not known, A is not probed
@@ -81,5 +82,5 @@ class Outcome:
     products: int = 0
     steps: int = 0  # Golub-Kahan steps of the first pass that this goal added
     second_pass: int = 0  # basis vectors formed again
-    history: History | tuple[()] = ()
+    history: History | Sequence[Iteration] = ()
     newton_steps: list[int] = field(default_factory=list)

@@ -57,6 +57,9 @@ class ClientBackend(NumpyBackend):
     def evaluated(self, array: Array) -> Array:
         return self.accept("b", array)
 
+    def local(self) -> Backend:
+        return ClientBackend(self.threads, lazy=False)
+
     def deliver(self, x: Array) -> Array:
         return da.from_array(x, name=False) if self._lazy and isinstance(x, np.ndarray) else x
 

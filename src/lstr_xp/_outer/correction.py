@@ -1,0 +1,138 @@
+"""A correction d of x, from the one iteration: min ‖[A; √λ L] d − [r; −√λ Lx]‖ on a face."""
+
+from dataclasses import replace
+from math import hypot, inf, sqrt
+from time import monotonic
+from typing import Any, NamedTuple, cast
+
+from .._basis.plan import Plan, plan_basis
+from .._iteration.history import Iteration
+from .._iteration.krylov import Krylov
+from .._iteration.lstr import Lstr
+from .._iteration.settings import Outcome, Settings, default_rtol, is_strict
+from .._operators.system import System
+from .._status import Status
+from .._subproblem.goals import Multiplier
+from .._subproblem.rules import Care
+from .._typing import Array
+from .pencil import Pencil, Point
+from .terms import Stack
+
+CAREFUL = 0.0  # the tolerance that stands for: until d can be vouched for
+ENDINGS = Status.CALLBACK, Status.TIME_LIMIT, Status.NOT_FINITE
+
+
+class Correction(NamedTuple):
+    d: Array
+    norm: float
+    size: float  # of the stacked matrix, as far as the iteration has seen
+    unseen: float  # the error that may be left in d; this and the next are 0 unless it is careful
+    rounding: float
+    cut_short: bool
+    finished: bool  # more iterations would not reduce `unseen`
+
+
+class Corrector:
+    """Makes the corrections for one answer, within its limits, and keeps their history."""
+
+    def __init__(
+        self, pencil: Pencil, settings: Settings, memory: tuple[Any, Any], deadline: float
+    ) -> None:
+        """`memory` is `max_vectors` and `reorthogonalize`."""
+        self._pencil, self._settings, self._memory = pencil, settings, memory
+        self._deadline, self._ending = deadline, cast(Status | None, None)
+        self.history: list[Iteration] = []
+        self.tolerance = max(settings.rtol * pencil.reference, settings.atol * pencil.g_unit)
+        # Unless the caller has loosened the tolerance, x itself must be vouched for.
+        relative = self.tolerance / pencil.reference if pencil.reference else settings.rtol
+        self.strict = is_strict(relative, pencil.vectors.precision)
+        if settings.adapt:
+            self.tolerance = max(self.tolerance, pencil.eps * pencil.reference)
+
+    @property
+    def ending(self) -> Status | None:
+        """Why no further correction may start."""
+        if self._ending or len(self.history) >= self._settings.max_iter:
+            return self._ending or Status.MAX_ITER
+        return Status.TIME_LIMIT if monotonic() >= self._deadline else None
+
+    def record(self, point: Point, lam: float, gradient: float) -> None:
+        """Count a step that was made without the iteration."""
+        self.history.append(self._describe(len(self.history) + 1, point, lam, gradient))
+        if (callback := self._settings.callback) and callback(self.history[-1]):
+            self._ending = Status.CALLBACK
+
+    def solve(
+        self,
+        point: Point,
+        lam: float,
+        free: Array | None,
+        rtol: float,
+        most: float = inf,
+        shown: Point | None = None,
+    ) -> Correction:
+        """Reduce the gradient on the `free` entries by `rtol`, in so many iterations at `most`."""
+        pencil, vectors, root = self._pencil, self._pencil.vectors, sqrt(lam)
+        K, norm = (
+            Stack(pencil.A, pencil.L, root, vectors),
+            hypot(point.residual, root * point.penalty),
+        )
+        rhs = vectors.xp.concat([point.r, point.image * -root]) if lam else point.r
+        unit, done = vectors.unit_for(norm), len(self.history)
+        u, w = rhs * unit, point.descent(lam) * unit  # the first product is known
+        mask = None if free is None else vectors.xp.astype(free, vectors.dtype)
+        system = System(K, rhs, unit, mask, (u, w, vectors.square(u)), lambda u: w)
+
+        def described(step: Iteration) -> Iteration:
+            return self._describe(done + step.iteration, shown or point, lam, step.gradient_norm)
+
+        settings = self._inner(rtol, int(min(most, self._settings.max_iter - done)), K.rows)
+        if callback := self._settings.callback:
+            settings.callback = lambda step: callback(described(step))
+        plan = self._plan(K, pencil.n if free is None else pencil.count(free), settings.max_iter)
+        lstr = Lstr(Krylov(vectors, pencil.n, unit, plan), pencil.inspection)
+        outcome = _run(system, lstr, settings)
+        self.history += (described(outcome.history[k]) for k in range(len(outcome.history)))
+        self._ending = outcome.status if outcome.status in ENDINGS else None
+        size = lstr.krylov.matrix.norm * lstr.krylov.units.a
+        # The iteration judges rounding beside the larger of ‖d‖ and ‖rhs‖/‖K‖.
+        rounding = outcome.rounding and outcome.rounding * max(outcome.x_norm, norm / size)
+        vouched = rtol != CAREFUL or outcome.status is Status.CONVERGED
+        unseen = outcome.unseen and outcome.unseen * outcome.x_norm if vouched else inf
+        return Correction(
+            outcome.x,
+            outcome.x_norm,
+            size,
+            unseen,
+            rounding,
+            outcome.status is Status.MAX_ITER,
+            outcome.finished,
+        )
+
+    def _describe(self, k: int, point: Point, lam: float, gradient: float) -> Iteration:
+        return Iteration(k, *self._pencil.figures(point, lam, gradient), lam > 0)
+
+    def _inner(self, rtol: float, max_iter: int, rows: int) -> Settings:
+        """The outer loop measures every x, and has tested the products."""
+        careful, left = rtol == CAREFUL, self._deadline - monotonic()
+        return replace(
+            self._settings,
+            rtol=default_rtol(self._pencil.vectors.precision) if careful else rtol,
+            atol=0.0, max_iter=max_iter, time_limit=None if left == inf else left, rows=rows,
+            care=Care.FULL if careful else Care.NONE, test_adjoint=False, audit=False, stretch=1.0,
+        )  # fmt: skip
+
+    def _plan(self, K: Stack, free: int, max_iter: int) -> Plan:
+        pencil, itemsize = self._pencil, self._pencil.vectors.precision.itemsize
+        plan = plan_basis((K.rows, pencil.n), K.cost, itemsize, max_iter, *self._memory)
+        rank = min(plan.rank, free)
+        orthogonal = 0 if pencil.inspection.mismatch else min(plan.orthogonal, rank)
+        return plan._replace(rank=rank, orthogonal=orthogonal, ahead=pencil.remote)
+
+
+def _run(system: System, lstr: Lstr, settings: Settings) -> Outcome:
+    while True:
+        try:
+            return system.run(lstr.solve([Multiplier(0.0)], settings))[0]
+        except Exception as error:
+            lstr.economize(error)

@@ -1,0 +1,56 @@
+"""V = I, for an x of few entries.
+
+There a correction may take all of n iterations, however rough it is. Once n products have been
+spent, n more give AᵀA and LᵀL on the host, and with them x for every λ.
+"""
+
+import numpy as np
+
+from .._basis.plan import BUDGET
+from .._typing import Array, HostArray
+from .curve import Curve, diagonalized
+from .pencil import Pencil, Point
+from .terms import Term
+
+LONGEST = 1000  # beyond it, the eigenvectors cost more than they are likely to save
+
+
+def is_worthwhile(pencil: Pencil, spent: int) -> bool:
+    rows = max(pencil.A.rows, pencil.L.rows)
+    exact = not (pencil.inspection.mismatch or pencil.inspection.precision)
+    return exact and pencil.n <= min(spent, LONGEST, BUDGET // (8 * rows))
+
+
+class Dense:
+    """A `Basis`. Its eigenvectors are orthogonal, so x stays clear of a null space of both."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self._pencil = pencil
+        self._grams = np.nan_to_num(
+            [self._gram(pencil.A), self._gram(pencil.L)], posinf=0, neginf=0
+        )
+        self._pivot, self._parts = 0.0, tuple[HostArray, ...]()
+        self._least = np.inf, 0.0  # a λ, and the least curvature there
+
+    def curve(self, point: Point, pivot: float) -> Curve:
+        if not 1e-2 < self._pivot / pivot < 1e2:
+            self._pivot, self._parts = pivot, diagonalized(self._grams, pivot, self._pencil.eps)
+        turn, c, s = self._parts
+        pull, push = (self._pencil.fetch(part) @ turn for part in (point.pull, point.push))
+        return Curve(turn, c, s, pull, push, pull)
+
+    def moved(self, x: Array, y: HostArray) -> Array:
+        return x + self._pencil.vectors.from_host(y)
+
+    def least_curvature(self, lam: float) -> float:
+        """A lower bound on the eigenvalues of AᵀA + λLᵀL, which grow with λ."""
+        if not self._least[0] <= lam <= 4 * self._least[0]:
+            values = np.linalg.eigvalsh(self._grams[0] + lam / 2 * self._grams[1])
+            self._least = lam / 2, max(values[0] - 100 * self._pencil.eps * values[-1], 0.0)
+        return float(self._least[1])
+
+    def _gram(self, term: Term) -> HostArray:
+        pencil, columns = self._pencil, np.empty((self._pencil.n, term.rows))
+        for j, unit in enumerate(np.eye(pencil.n)):
+            columns[j] = pencil.fetch(term.forward(pencil.vectors.from_host(unit)))
+        return columns @ columns.T

@@ -1,0 +1,119 @@
+"""The outer loop. A round corrects x at the present λ, and the goal then moves λ and x together.
+
+The first corrections are rough. Once the gradient is small they are careful, if x must be vouched
+for: a small gradient can hide a large error, which only a solve to the rounding floor finds.
+"""
+
+from abc import ABC, abstractmethod
+from math import inf, isfinite
+
+from .._iteration.audit import ROUNDINGS, TOLERANCES
+from .._status import Status
+from .._subproblem.criteria import AIM
+from .._typing import Array
+from .correction import CAREFUL, Correction, Corrector
+from .pencil import Pencil, Point
+from .steering import Steering
+from .subspace import Basis
+
+STALLS = 3  # rounds in vain, after which the gradient is as small as it will be
+
+
+class Loop(ABC):
+    """One answer, from a first point."""
+
+    gradient: float  # the norm of the projected one
+    _free: Array | None  # the entries that count in it
+
+    def __init__(
+        self, pencil: Pencil, corrector: Corrector, steering: Steering, point: Point
+    ) -> None:
+        self._pencil, self.corrector, self.steering = pencil, corrector, steering
+        self._tolerance, self._strict = corrector.tolerance, corrector.strict
+        self._size = 0.0  # of the stacked matrix, as the last correction found it
+        self._stalls, self._careful = 0, False
+        self._proofs = 0  # it takes two to vouch for x
+        self.doubt: Correction | None = None  # the last careful one, unless x has moved on
+        self._move(point)
+
+    def run(self) -> Status:
+        while isfinite(self.gradient):
+            met = self.gradient <= self._enough() or self._stalls >= STALLS
+            holds = self.steering.holds(self.point)
+            if met and holds and (self.is_vouched_for() or self._stalls >= 2 * STALLS):
+                if self.point.measured:
+                    return Status.CONVERGED if self.is_near() else Status.INACCURATE
+                self._move(self._pencil.at(self.point.x))
+            elif self._stalls >= 5 * STALLS:
+                return Status.PRECISION_LIMIT if self.is_near() else Status.INACCURATE
+            elif ending := self.corrector.ending:
+                return ending
+            elif met and not holds and self.steering.is_hopeful():
+                self._steer()
+            else:
+                self._careful |= met and self._strict and self.error() > AIM
+                self._round()
+        return Status.NOT_FINITE
+
+    def rounding(self) -> float:
+        """The error of a computed gradient."""
+        pencil = self._pencil
+        size = max(self._size, pencil.size(self.steering.lam))
+        return pencil.eps * size * (size * self.point.norm + pencil.b_norm)
+
+    def is_near(self) -> bool:
+        """Whether the gradient keeps the promise."""
+        return self.gradient <= TOLERANCES * self._tolerance + ROUNDINGS * self.rounding()
+
+    def error(self) -> float:
+        """A bound on that of x at this λ, relatively, from the objective's least curvature."""
+        scale = self._least_curvature(self.steering.lam) * self.point.norm
+        return (self.gradient + 4 * self.rounding()) / scale if scale else inf
+
+    def is_vouched_for(self) -> bool:
+        return not (self._strict and self.gradient) or self._proofs >= 2 or self.error() <= AIM
+
+    @abstractmethod
+    def _round(self) -> None:
+        """Lower the gradient."""
+
+    @abstractmethod
+    def _steer(self) -> None:
+        """Move λ towards the goal, and x with it."""
+
+    def _least_curvature(self, lam: float) -> float:
+        return lam * self._pencil.L.unit**2 if self._pencil.plain else 0.0
+
+    def _enough(self) -> float:
+        return self._tolerance + self.rounding()
+
+    def _move(self, point: Point) -> None:
+        self.point = point
+        self.gradient, self._free = self._pencil.slope(point, self.steering.lam)
+
+    def _correct(self, free: Array | None, rtol: float, most: float) -> Correction:
+        """It never aims far below the tolerance, unless it is careful."""
+        needed = 0.7 * self._enough() / self.gradient if self.gradient else 1.0
+        rtol, most = (CAREFUL, inf) if self._careful else (min(max(rtol, needed), 0.5), most)
+        correction = self.corrector.solve(self.point, self.steering.lam, free, rtol, most)
+        self._size, self.steering.tries = correction.size, 0
+        return correction
+
+    def _follow(self, basis: Basis, point: Point, negligible: float) -> None:
+        """Go to the answer in x + span(basis)."""
+        pencil, steering, before = self._pencil, self.steering, self.steering.lam
+        curve = basis.curve(point, steering.pivot)
+        steering.update(point, curve, negligible)
+        x = basis.moved(point.x, curve.turn @ curve.y(steering.lam))
+        self._move(pencil.at(pencil.box.clip(x) if pencil.box else x))
+        if abs(steering.lam - before) > 0.1 * before:
+            self._stalls, self._proofs, self.doubt = 0, 0, None
+
+    def _weigh(self, correction: Correction, before: Point, same_face: bool) -> None:
+        """A careful round that hardly moves x is a proof. On a new face it counts half."""
+        if not self._careful:
+            return
+        (moved,) = self._pencil.norms(self.point.x - before.x)
+        small = (change := max(moved, correction.norm)) <= AIM * self.point.norm
+        self._proofs = self._proofs + 1 + same_face if small else 0
+        self.doubt = correction._replace(norm=0.0 if small else change)

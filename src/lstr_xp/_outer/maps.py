@@ -1,0 +1,129 @@
+"""The caller's A and L as maps on real flat vectors. A complex vector is twice as many reals."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from .._backends.backend import Backend, is_complex
+from .._backends.maps import LinearMap, Product
+from .._backends.vectors import Vectors
+from .._engine.problem import Problem
+from .._operators.fields import by_parts
+from .._operators.operator import is_matrix_free, stands_for_matrix
+from .._typing import Array
+
+
+def data_map(problem: Problem, real: Vectors) -> LinearMap:
+    """A diag(scale)⁻¹. A real A in memory keeps its fused sweep."""
+    A, backend, weights = problem.map, problem.backend, problem.weights
+    if weights is None and not A.vectors.is_complex and backend.local() is backend:
+        return A
+
+    def forward(v: Array) -> Array:
+        return backend.evaluated(A.forward(v if weights is None else v * weights))
+
+    return _on_reals(backend, LinearMap(forward, problem.system.pull, A.vectors, A.cost), real)
+
+
+def penalty_map(L: Any, problem: Problem, real: Vectors) -> LinearMap:
+    """L, or the identity for None."""
+    if L is None:
+        return LinearMap(lambda v: v, lambda u: u, real, 0)
+    backend, n = problem.backend.local(), problem.shape[1]
+    with _named():
+        if is_matrix_free(L):
+            products = _Products(L, backend, problem)
+            return LinearMap(products.forward, products.adjoint, real, 0)
+        L = backend.accept_matrix(L)
+        _check_shape(tuple(L.shape), n)
+        if is_complex(backend.working_dtype(A=L.dtype)) and not problem.vectors.is_complex:
+            raise TypeError("A is complex, but x is real; stack its real and imaginary parts")
+        return _on_reals(backend, backend.matrix_map(L, problem.vectors.precision), real)
+
+
+def declares_complex(L: Any) -> bool:
+    dtype = np.asarray(L).dtype if isinstance(L, list | tuple) else getattr(L, "dtype", None)
+    return dtype is not None and is_complex(dtype)
+
+
+class _Products:
+    """Those of a matrix-free L, with their results checked. The first shows the shape of Lx."""
+
+    def __init__(self, L: Any, backend: Backend, problem: Problem) -> None:
+        self._L, self._backend, self._precision = L, backend, problem.vectors.precision
+        self._x_shape, self._shape, self._complex = problem.x_shape, tuple[int, ...](), False
+        if stands_for_matrix(L):
+            _check_shape(tuple(L.shape), problem.shape[1])
+            self._x_shape = (problem.shape[1],)
+        is_real = backend.declared_dtype(L) is not None and not declares_complex(L)
+        self._by_parts = is_real and self._precision.is_complex
+
+    def forward(self, v: Array) -> Array:
+        image = self._apply("matvec", v, self._x_shape, self._precision.is_complex)
+        self._shape, self._complex = tuple(image.shape), is_complex(image.dtype)
+        if not prod(self._shape):
+            raise ValueError(f"the regularizer's matvec returned shape {self._shape}")
+        return self._flat(image, self._complex)
+
+    def adjoint(self, u: Array) -> Array:
+        w = self._apply("rmatvec", u, self._shape, self._complex)
+        if tuple(w.shape) != self._x_shape:
+            raise ValueError(
+                f"the regularizer's rmatvec returned shape {tuple(w.shape)}, "
+                f"but x has shape {self._x_shape}"
+            )
+        if is_complex(w.dtype) and not self._precision.is_complex:
+            raise TypeError(
+                f"the regularizer's rmatvec returned {w.dtype}, but x is real; return the real "
+                "part, or give the regularizer a complex dtype for a complex x"
+            )
+        return self._flat(w, self._precision.is_complex)
+
+    def _apply(self, name: str, reals: Array, shape: tuple[int, ...], paired: bool) -> Array:
+        backend = self._backend
+
+        def product(array: Array) -> Array:
+            image = backend.call(getattr(self._L, name), backend.deliver(array))
+            return backend.accept(f"the result of the regularizer's {name}", image)
+
+        apply: Product = by_parts(backend, product) if self._by_parts else product
+        try:
+            return apply(backend.reshape(backend.as_complex(reals) if paired else reals, shape))
+        except NotImplementedError as error:
+            raise TypeError(f"the regularizer does not implement {name}") from error
+
+    def _flat(self, array: Array, paired: bool) -> Array:
+        backend, precision = self._backend, self._precision
+        array = backend.cast(array, precision.complex_name if paired else precision.real_name)
+        array = backend.reshape(array, (prod(array.shape),))
+        return backend.as_reals(array) if paired else array
+
+
+def _on_reals(backend: Backend, A: LinearMap, real: Vectors) -> LinearMap:
+    if not A.vectors.is_complex:
+        return A
+
+    def apply(product: Product, reals: Array) -> Array:
+        return backend.as_reals(product(backend.as_complex(reals)))
+
+    return LinearMap(partial(apply, A.forward), partial(apply, A.adjoint), real, A.cost)
+
+
+def _check_shape(shape: tuple[int, ...], n: int) -> None:
+    if len(shape) != 2 or shape[1] != n or not shape[0]:
+        raise ValueError(f"A has shape {shape}, but needs one column for each of x's {n} entries")
+
+
+@contextmanager
+def _named() -> Iterator[None]:
+    """The checks of a matrix call it A."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        error.args = (re.sub(r"\bA\b", "regularizer", str(error)),)
+        raise

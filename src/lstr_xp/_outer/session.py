@@ -1,0 +1,96 @@
+"""What `solve` and `Solver` run when there is a regulariser or a box."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import inf
+from time import monotonic
+from typing import Any
+
+from .._engine.options import Options, checked, configure
+from .._engine.problem import Problem
+from .._engine.progress import showing
+from .._engine.reduction import small_options
+from .._iteration.settings import Outcome, Settings
+from .._result import Result
+from .._subproblem.goals import Goal, Multiplier
+from .._typing import Array
+from .box import checked_box
+from .course import Course
+from .maps import declares_complex
+from .pencil import Pencil
+
+ROUNDS = 10  # the default limit on iterations is that of so many plain solves
+_IDLE = {"steihaug_toint": False, "fraction_opt": 1.0, "min_iter": 0, "max_boundary_iter": None}
+
+
+class Outer:
+    """As `Session`. Each answer starts from the last."""
+
+    def __init__(self, A: Any, b: Any, options: Options, keep: bool) -> None:
+        given = _supported(checked(options))
+        L, self._given = given.get("regularizer"), small_options(given)
+        problem = self._problem = Problem(A, b, given, keep, declares_complex(L))
+        self.settings = configure(given, problem, {})[0]
+        self.settings.max_iter *= 1 if "max_iter" in given else ROUNDS
+        self._progress, self._billed = given.get("progress", False), 0
+        with problem.backend.active():
+            self._box = checked_box(given["bounds"], problem) if "bounds" in given else None
+            self.pencil = Pencil(problem, L, self._box, self.settings)
+        self._course = Course(self.pencil, (given.get("max_vectors"), given.get("reorthogonalize")))
+
+    def arguments(self) -> tuple[Array, dict[str, Any]]:
+        """The b and the options of a kept session. Only L is still the caller's."""
+        backend, shape = self._problem.backend, self._problem.x_shape
+        b, own = self._problem.own_vectors()
+        if box := self._box:
+            bounds = [
+                backend.deliver(backend.reshape(end, shape)) for end in (box.lower, box.upper)
+            ]
+            return b, self._given | own | {"bounds": bounds}
+        return b, self._given | own
+
+    def run(self, goals: Sequence[Goal]) -> list[Result]:
+        """A result for each goal. Give the goals with the largest multiplier first."""
+        if not self._progress:
+            return self._results(goals)
+        with showing(self.settings) as end:
+            results = self._results(goals)
+            end(all(result.success for result in results))
+        return results
+
+    def sketch(self, multiplier: float, settings: Settings, deadline: float) -> Outcome:
+        """An answer at another tolerance, whose x is the pencil's. The next result pays for it."""
+        with self._problem.backend.active():
+            return self._course.answer(Multiplier(multiplier), settings, deadline)
+
+    def _results(self, goals: Sequence[Goal]) -> list[Result]:
+        limit = self.settings.time_limit
+        deadline = inf if limit is None else monotonic() + limit
+        with self._problem.backend.active():
+            return [self._result(g, self._course.answer(g, self.settings, deadline)) for g in goals]
+
+    def _result(self, goal: Goal, outcome: Outcome) -> Result:
+        problem, pencil, box, z = self._problem, self.pencil, self._box, outcome.x
+        outcome.products, self._billed = pencil.A.products - self._billed, pencil.A.products
+        if isinstance(goal, Multiplier):
+            outcome.multiplier = goal.least
+        x, penalty = z / pencil.x_unit, outcome.x_norm
+        outcome.x = problem.backend.as_complex(x) if problem.vectors.is_complex else x
+        outcome.x_norm = pencil.norms(z)[0] / pencil.x_unit  # what the centre's rounding goes by
+        outcome.radius = getattr(goal, "radius", inf) if pencil.plain else inf
+
+        def snapped(x: Array) -> Array:
+            return box.snap(x, z, pencil.box) if box and pencil.box else x
+
+        return replace(problem.result(outcome, snapped), x_norm=penalty)
+
+
+def _supported(given: dict[str, Any]) -> dict[str, Any]:
+    """The options, unless one of them means something only in a single Krylov space."""
+    feature = "regularizer" if "regularizer" in given else "bounds"
+    for name, idle in _IDLE.items():
+        if given.get(name, idle) != idle:
+            raise ValueError(f"{name} does not work with {feature}; use rtol or max_iter")
+    if "regularizer" in given and "scale" in given:
+        raise ValueError("scale and regularizer both set the norm of x; multiply L by the scale")
+    return given

@@ -1,0 +1,90 @@
+"""A and L in units that make their norms about 1, and [A; √λ L] as one map."""
+
+from math import inf
+from typing import NamedTuple
+
+from .._backends.maps import LinearMap, Swept
+from .._backends.vectors import Vectors
+from .._basis.plan import Plan
+from .._iteration.inspection import Inspection
+from .._iteration.krylov import Krylov
+from .._iteration.lstr import Lstr
+from .._iteration.settings import Settings
+from .._operators.system import System
+from .._subproblem.goals import Multiplier
+from .._typing import Array
+
+
+class Term:
+    """unit · A. One step of the iteration finds the unit, and tests a caller's adjoint."""
+
+    def __init__(
+        self, A: LinearMap, vectors: Vectors, u: Array, n: int, given: Settings, written: bool
+    ) -> None:
+        """The step starts from u. A is `written` if the caller wrote its products."""
+        self.map, self.rows, self.inspection = A, u.shape[0], Inspection(vectors.eps)
+        settings = Settings(
+            given.rtol, 1, min_iter=1, adapt=given.adapt, test_adjoint=written, audit=False,
+            check_adjoint=given.check_adjoint, rows=self.rows,
+        )  # fmt: skip
+        (peak,) = vectors.read([vectors.peak(u)])
+        unit = vectors.unit_for(peak)
+        lstr = Lstr(Krylov(vectors, n, unit, Plan(2, 0, False)), self.inspection)
+        (outcome,) = System(A, u, unit).run(lstr.solve([Multiplier(0.0)], settings))
+        self.fault, self.note, self.products = lstr.krylov.fault, outcome.note, outcome.products
+        size = lstr.krylov.matrix.norm * lstr.krylov.units.a
+        self.unit = vectors.unit_for(size) if 0 < size < inf else 1.0
+        self.size: float = size * self.unit  # a lower bound on the norm; 0 if Aᴴu = 0
+        first = lstr.krylov.first_image()  # and here (factor · unit · Aᴴu, factor)
+        self.first = first and (first[0] * self.unit, unit)
+
+    def forward(self, v: Array) -> Array:
+        """A new vector."""
+        self.products += 1
+        return self.map.forward(v) * self.unit
+
+    def adjoint(self, u: Array) -> Array:
+        """A new vector."""
+        self.products += 1
+        return self.map.adjoint(u) * self.unit
+
+
+class Block(NamedTuple):
+    """Some rows of a `Stack`: factor · term.map."""
+
+    term: Term
+    factor: float
+    rows: slice
+
+
+class Stack(LinearMap):
+    """K = [A; √λ L]. Each block makes its own sweep, which may read its matrix only once."""
+
+    def __init__(self, A: Term, L: Term, root: float, vectors: Vectors) -> None:
+        """`root` is √λ. If it is zero, K is A."""
+        self.vectors, self.cost = vectors, A.map.cost + L.map.cost
+        self.rows = A.rows + (L.rows if root else 0)
+        self._blocks = [Block(A, A.unit, slice(0, A.rows))]
+        if root:
+            self._blocks.append(Block(L, root * L.unit, slice(A.rows, self.rows)))
+        self.forward, self.adjoint = self._forward, self._adjoint
+
+    def sweep(self, v: Array, u: Array, c: float, gain: float) -> Swept:
+        parts, w, square = [], None, 0.0
+        for term, factor, rows in self._blocks:
+            term.products += 2
+            part, share, part_square = term.map.sweep(v * factor, u[rows], c, gain)
+            w = share * factor if w is None else self.vectors.add(w, factor, share)
+            parts.append(part)
+            square = square + part_square
+        return self._joined(parts), w, square
+
+    def _forward(self, v: Array) -> Array:
+        return self._joined([t.forward(v * (factor / t.unit)) for t, factor, _ in self._blocks])
+
+    def _adjoint(self, u: Array) -> Array:
+        first, *rest = (t.adjoint(u[rows]) * (factor / t.unit) for t, factor, rows in self._blocks)
+        return sum(rest, first)
+
+    def _joined(self, parts: list[Array]) -> Array:
+        return self.vectors.xp.concat(parts) if len(parts) > 1 else parts[0]

@@ -1,0 +1,73 @@
+"""The rounds with no box. The corrections at several λ span x(λ), as rational functions do."""
+
+from dataclasses import dataclass
+from math import inf
+
+from .correction import Corrector
+from .dense import Dense, is_worthwhile
+from .loop import Loop
+from .pencil import Pencil, Point
+from .steering import Steering
+from .subspace import Subspace
+
+P = dict(first=0.1, tight=1e-2, most=10, grow=1.3)
+
+
+@dataclass
+class Kept:
+    """What one answer leaves to the next."""
+
+    subspace: Subspace
+    dense: Dense | None = None
+
+
+class Unbounded(Loop):
+    def __init__(
+        self, pencil: Pencil, corrector: Corrector, steering: Steering, point: Point, kept: Kept
+    ) -> None:
+        super().__init__(pencil, corrector, steering, point)
+        self._kept, self._rtol, self._most = kept, P["first"], P["most"]
+        self._shortcut = True
+
+    def _round(self) -> None:
+        pencil, steering, gradient = self._pencil, self.steering, self.gradient
+        if self._shortcut and (dense := self._dense()):
+            self._shortcut = False
+            self._follow(dense, self.point, inf)
+            while not steering.holds(self.point) and steering.is_hopeful():
+                self._follow(dense, self.point, inf)
+            return
+        point, lam = self.point, steering.lam
+        if steering.fixed:
+            self._careful = self._strict
+            correction = self._correct(None, 0.0, inf)
+            self._move(pencil.at(point.x + correction.d))
+        else:
+            correction = self._correct(None, self._rtol, self._most)
+            if correction.norm:
+                image = self._kept.subspace.add(correction.d, correction.norm)
+                self.point = pencil.point(point.x + correction.d, point.r - image, False)
+            self._steer()
+            # A better correction would be wasted on a λ that is still moving.
+            change = abs(steering.lam / lam - 1) if lam else 0.1
+            self._rtol = min(
+                P["first"], P["tight"] * max(change, self.gradient / (gradient or inf))
+            )
+            self._most *= P["grow"] if correction.cut_short else 1
+        self._weigh(correction, point, True)
+        if self._careful and steering.fixed and not point.norm:  # the correction is all of x
+            self._proofs, self.doubt = 2, correction._replace(norm=0.0)
+        settled = abs(steering.lam - lam) <= 1e-3 * lam and not correction.cut_short
+        self._stalls += settled and not self.gradient < gradient / 2
+
+    def _dense(self) -> Dense | None:
+        kept, pencil = self._kept, self._pencil
+        if not kept.dense and is_worthwhile(pencil, pencil.A.products):
+            kept.dense = Dense(pencil)
+        return kept.dense
+
+    def _least_curvature(self, lam: float) -> float:
+        return self._kept.dense.least_curvature(lam) if self._kept.dense else 0.0
+
+    def _steer(self) -> None:
+        self._follow(self._kept.subspace, self.point, inf)

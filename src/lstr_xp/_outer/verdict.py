@@ -1,0 +1,82 @@
+"""The true status of the loop's last point, and what can be said of its error."""
+
+from math import inf, sqrt
+
+from .._iteration.answer import NOISE_EXCESS
+from .._iteration.audit import TOLERANCES
+from .._iteration.inspection import UNMATCHED
+from .._iteration.notes import BLOWN_UP, round_up
+from .._iteration.settings import Outcome
+from .._status import Status
+from .._subproblem.criteria import AIM
+from .._subproblem.search import LIMITS
+from .loop import Loop
+from .pencil import Pencil
+
+
+def judged(pencil: Pencil, loop: Loop, status: Status, adapt: bool) -> Outcome:
+    """An outcome that still lacks x and its norms. If `adapt`, no tolerance was given."""
+    outcome = Outcome(status=status, single=pencil.vectors.is_single)
+    outcome.coarse, notes = pencil.eps > pencil.vectors.eps, [pencil.A.note]
+    notes.append(pencil.L.note and f"For the regularizer: {pencil.L.note}")
+    outcome.alarming = pencil.A.inspection.alarming or pencil.L.inspection.alarming
+    settled, tolerance = loop.steering.holds(loop.point), loop.corrector.tolerance
+    if status in LIMITS and settled and loop.gradient <= tolerance and loop.point.measured:
+        outcome.status = Status.CONVERGED  # the limit only cut the extra work short
+    elif status is Status.INACCURATE and settled and adapt and pencil.inspection.mismatch:
+        if loop.gradient <= TOLERANCES * UNMATCHED * pencil.reference:
+            outcome.status, tolerance = Status.CONVERGED, UNMATCHED * pencil.reference
+            notes.append(f"The tolerance was raised to {UNMATCHED:.0e}.")
+    if outcome.status is Status.CONVERGED:
+        unreachable = tolerance < pencil.eps * pencil.reference
+        if unreachable and loop.gradient > TOLERANCES * tolerance:
+            outcome.status = Status.PRECISION_LIMIT
+        elif not (loop.steering.fixed or loop.steering.is_radius):
+            notes.append(_fit_to_noise(pencil, loop, outcome))
+    if outcome.status is Status.CONVERGED:
+        _assess(pencil, loop, outcome)
+    elif outcome.status in (Status.INACCURATE, Status.PRECISION_LIMIT):
+        notes.append(_remedy(pencil, loop))
+    outcome.note = " ".join(filter(None, notes))
+    return outcome
+
+
+def _fit_to_noise(pencil: Pencil, loop: Loop, outcome: Outcome) -> str:
+    """The rounding of r may explain a miss, but cannot excuse one."""
+    steering, point, noise = loop.steering, loop.point, loop.steering.target
+    miss, slack = point.residual - noise, NOISE_EXCESS * noise + 100 * pencil.eps * pencil.b_norm
+    if miss > slack and not steering.lam:
+        outcome.status = Status.NOISE_TOO_SMALL
+    elif miss > slack or (-miss > slack and steering.lam < steering.most):
+        outcome.status = Status.PRECISION_LIMIT
+    elif point.norm * pencil.A.size > 10 * pencil.b_norm and any(
+        residual <= 1.1 * noise and 4 * norm < point.norm for residual, norm in steering.trail
+    ):
+        outcome.alarming = True
+        return BLOWN_UP
+    return ""
+
+
+def _assess(pencil: Pencil, loop: Loop, outcome: Outcome) -> None:
+    steering, point, doubt, error = loop.steering, loop.point, loop.doubt, loop.error()
+    if not pencil.inspection.mismatch and (steering.fixed or (steering.is_radius and pencil.plain)):
+        # A constraint costs a factor of 2, and along the path ‖δx‖² ≤ δ‖x‖².
+        inside = 0.0 if steering.fixed or not steering.lam else 1 - point.penalty / steering.target
+        outcome.error_bound = error if steering.fixed else 2 * error + sqrt(3 * abs(inside))
+    if not loop.corrector.strict or error <= AIM or not point.norm:
+        return
+    if doubt:
+        # For a b almost outside the range, an error counts only beside ‖b‖/‖A‖.
+        scale = max(point.norm, pencil.b_norm / (doubt.size or inf))
+        outcome.rounding = max(doubt.rounding, doubt.norm) / scale
+        outcome.unseen, outcome.finished = doubt.unseen / point.norm, doubt.finished
+    elif not loop.is_vouched_for():
+        outcome.unseen = inf
+
+
+def _remedy(pencil: Pencil, loop: Loop) -> str:
+    if not loop.steering.holds(loop.point):
+        return "No multiplier was found that meets the constraint. Use tikhonov, or a wider dtype."
+    if not 0 < (reached := 2 * loop.gradient / (pencil.reference or inf)) <= 0.1:
+        return "Check that A and the regularizer are linear, and have their true adjoints."
+    return f"Pass rtol={round_up(max(reached, pencil.eps))}."
