@@ -25,7 +25,8 @@ ROUNDINGS = 100  # the least σ that is told from zero, in units of eps σ₁
 TILT = 0.125  # the prior grows as νᵗⁱˡᵗ: where b cannot tell, moderate noise is likelier than none
 NEGLIGIBLE = 1e-4  # a model's probability, relative to the best one's
 EXACT = 1e-12  # a smaller squared relative error is no gain
-TIE = 2e-3  # in the logarithm of the squared error
+WORST = 10.0  # error over the model's best. Without this cap, an unlikely model could decide
+TIE = 1e-3  # in that ratio
 
 
 class Choice(NamedTuple):
@@ -43,7 +44,7 @@ def choose_multiplier(data: Spectrum, count: Spectrum, eps: float) -> Choice:
     likely = odds > NEGLIGIBLE
     odds, variance = odds[likely] / odds[likely].sum(), variance[likely]
     errors = _errors(data, count, signal[0][likely], signal[1][likely], variance, multipliers)
-    loss = odds @ np.log(errors)  # each model's error counts against its own best, however small
+    loss = odds @ np.minimum(np.sqrt(errors / errors.min(axis=1, keepdims=True)), WORST)
     best = multipliers[np.argmax(loss <= loss.min() + TIE)]  # the largest is the cheapest
     return Choice(float(best) * top, float(np.exp(odds @ np.log(variance))) * count.total)
 

@@ -13,6 +13,7 @@ from .._typing import HostArray
 
 HEAD = 32  # columns of a long B that are kept as they are, for the large σ
 SHIFTS = np.logspace(-22, -2, 61)  # in units of ‖B‖², for the small σ
+COPY, GHOST = 1e-3, 1e-6  # a node so near to the last, or of so little weight, is no new one
 
 
 class Spectrum(NamedTuple):
@@ -28,6 +29,23 @@ class Spectrum(NamedTuple):
 
     def scaled(self, nodes: float, weights: float = 1.0) -> "Spectrum":
         return Spectrum(self.nodes * nodes, self.weights * weights, self.rest * weights)
+
+    def as_count(self) -> "Spectrum":
+        """A probe's weights as numbers of singular values: a node stands for one at least.
+
+        A weight that is small by chance would make the noise in b look like signal. Copies of a
+        node, which come with a loss of orthogonality, count as one.
+        """
+        real = self.weights > GHOST
+        if not real.any():
+            return self
+        nodes, weights = self.nodes[real], self.weights[real]
+        starts = np.flatnonzero(np.r_[True, nodes[1:] < (1 - COPY) * nodes[:-1]])
+        sums = np.add.reduceat(weights, starts)
+        counts = np.maximum(sums, 1.0)
+        counts *= min(1.0, self.total / counts.sum())
+        rest = max(self.total - float(counts.sum()), 0.0)
+        return Spectrum(np.add.reduceat(nodes * weights, starts) / sums, counts, rest)
 
 
 class Quadrature:

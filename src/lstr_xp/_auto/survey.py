@@ -90,7 +90,7 @@ class Survey:
         self.entries = max(self.entries, signs)
         with np.errstate(under="ignore"):
             count = self._probe.spectrum().scaled((probe.units.a / a) ** 2, signs)
-            count = count._replace(rest=count.rest + (self.entries - signs))
+            count = count._replace(rest=count.rest + (self.entries - signs)).as_count()
             lam, noise = choose_multiplier(self.data.spectrum(), count, krylov.vectors.eps)
         self.multiplier, self.noise = lam * a * a, sqrt(noise) * b
         p = Projection(krylov.matrix, lam, self.data.k)
@@ -112,7 +112,7 @@ def _open_probe(session: Session) -> Lane:
     free = plan.capacity - len(krylov.basis.rows.norms)
     room = max(min(plan.orthogonal and plan.orthogonal + 1, plan.capacity // 3, free), 0)
     lstr = Lstr(Krylov(vectors, krylov.n, 1.0, plan.within(room)))
-    return Lane(system.with_b(_random_signs(vectors, system.b)), lstr)
+    return Lane(system.with_b(_random_signs(vectors, session.problem.b)), lstr)
 
 
 def _random_signs(vectors: Vectors, b: Array) -> Array:

@@ -25,10 +25,6 @@ class System:
         self._first, self._again = first, again
         self._buffer: Array | None = None
 
-    @property
-    def b(self) -> Array:
-        return self._b
-
     def with_b(self, b: Array) -> "System":
         """The same A with another b, whose entries are near 1."""
         return System(self._map, b, 1.0, self._weights)
