@@ -28,6 +28,7 @@ class Correction(NamedTuple):
     size: float  # of the stacked matrix, as far as the iteration has seen
     unseen: float  # the error that may be left in d; this and the next are 0 unless it is careful
     rounding: float
+    steps: int
     cut_short: bool
     finished: bool  # more iterations would not reduce `unseen`
 
@@ -42,7 +43,7 @@ class Corrector:
         self._pencil, self._settings, self._memory = pencil, settings, memory
         self._deadline, self._ending = deadline, cast(Status | None, None)
         self.history: list[Iteration] = []
-        self.tolerance = max(settings.rtol * pencil.reference, settings.atol * pencil.g_unit)
+        self.tolerance: float = max(settings.rtol * pencil.reference, settings.atol * pencil.g_unit)
         # Unless the caller has loosened the tolerance, x itself must be vouched for.
         relative = self.tolerance / pencil.reference if pencil.reference else settings.rtol
         self.strict = is_strict(relative, pencil.vectors.precision)
@@ -105,6 +106,7 @@ class Corrector:
             size,
             unseen,
             rounding,
+            len(outcome.history),
             outcome.status is Status.MAX_ITER,
             outcome.finished,
         )

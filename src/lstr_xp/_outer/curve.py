@@ -37,7 +37,7 @@ class Curve(NamedTuple):
 
 
 def diagonalized(grams: HostArray, pivot: float, eps: float) -> tuple[HostArray, ...]:
-    """`turn`, c and s, with c + pivot · s = 1. Directions that rounding would decide are left out."""
+    """`turn`, c and s, with c + pivot · s = 1. It leaves out what rounding would decide."""
     values, turn = np.linalg.eigh(grams[0] + pivot * grams[1])
     distinct = values > eps ** (2 / 3) * values.max(initial=0.0)
     turn = turn[:, distinct] / np.sqrt(values[distinct])
