@@ -31,11 +31,12 @@ TIE = 1e-3  # in that ratio
 
 class Choice(NamedTuple):
     multiplier: float
-    noise: float  # ‖e‖², for ‖b‖ = 1
+    variance: float  # ν, for ‖b‖ = 1
+    band: float  # Σ f(1 − f) over the filter factors f: about how many of them are in transition
 
 
-def choose_multiplier(data: Spectrum, count: Spectrum, eps: float) -> Choice:
-    """Both spectra are in the same units, which the multiplier has too."""
+def choose_multiplier(data: Spectrum, count: Spectrum, eps: float, of_fit: bool = False) -> Choice:
+    """Both spectra have the multiplier's units. The error is that of x, or else `of_fit`, Ax."""
     top = float(max(data.nodes.max(), count.nodes.max(initial=0.0)))
     data, count = (_normalised(spectrum, top) for spectrum in (data, count))
     crossings, multipliers = _descending(eps, 4), _descending(eps, 10)
@@ -43,14 +44,20 @@ def choose_multiplier(data: Spectrum, count: Spectrum, eps: float) -> Choice:
     odds, variance = _posterior(data, count, *signal)
     likely = odds > NEGLIGIBLE
     odds, variance = odds[likely] / odds[likely].sum(), variance[likely]
-    errors = _errors(data, count, signal[0][likely], signal[1][likely], variance, multipliers)
+    metric = (_in_fit(data), _in_fit(count)) if of_fit else (data, count)
+    errors = _errors(*metric, signal[0][likely], signal[1][likely], variance, multipliers)
     loss = odds @ np.minimum(np.sqrt(errors / errors.min(axis=1, keepdims=True)), WORST)
     best = multipliers[np.argmax(loss <= loss.min() + TIE)]  # the largest is the cheapest
-    return Choice(float(best) * top, float(np.exp(odds @ np.log(variance))) * count.total)
+    band = best * count.nodes / (count.nodes + best) ** 2 @ count.weights
+    return Choice(float(best) * top, float(np.exp(odds @ np.log(variance))), float(band))
 
 
 def _normalised(spectrum: Spectrum, top: float) -> Spectrum:
     return spectrum._replace(nodes=np.maximum(spectrum.nodes / top, 1e-40))
+
+
+def _in_fit(spectrum: Spectrum) -> Spectrum:
+    return spectrum._replace(weights=spectrum.weights * spectrum.nodes)
 
 
 def _descending(eps: float, per_decade: int) -> HostArray:

@@ -6,7 +6,7 @@ from math import ceil, inf, sqrt
 import numpy as np
 
 from .._backends.vectors import Vectors
-from .._engine.session import Session, drive
+from .._engine.session import drive
 from .._iteration.krylov import Krylov
 from .._iteration.lstr import Lstr
 from .._iteration.settings import Settings
@@ -14,13 +14,12 @@ from .._operators.system import System
 from .._status import Status
 from .._subproblem.bidiagonal import Projection
 from .._subproblem.goals import Multiplier
-from .._subproblem.rules import Care
 from .._typing import Array
-from .rule import choose_multiplier
+from .finding import Finding
+from .rule import Choice, choose_multiplier
 from .spectrum import Quadrature, Spectrum
 from .watch import Watch
 
-FIRST = 3  # steps before the first choice
 GROWTH = 1.25  # of k between two choices, which keeps the host's work O(k)
 SETTLED = 0.03  # the bound ‖g‖/λ‖x‖ on the relative error of x, at which a choice stands
 FINE = Status.CONVERGED, Status.MAX_ITER  # of a run that was given a number of steps
@@ -47,72 +46,83 @@ class Lane:
             self._quadrature = Quadrature(matrix)
         return self._quadrature.spectrum(self.k)
 
+    def beside(self, u: Array) -> "Lane":
+        """One from u. It holds vectors only to reorthogonalise, in room that this one leaves."""
+        krylov = self.lstr.krylov
+        plan, free = krylov.plan, krylov.plan.capacity - len(krylov.basis.rows.norms)
+        room = min(plan.orthogonal and plan.orthogonal + 1, plan.capacity // 3, free)
+        lstr = Lstr(Krylov(krylov.vectors, krylov.n, 1.0, plan.within(room)))
+        return Lane(self._system.with_b(u), lstr)
+
 
 class Survey:
     """Neither space grows further than `tikhonov` would at the choice of the moment."""
 
-    def __init__(self, session: Session, watch: Watch, entries: float = 0.0) -> None:
-        """If the problem is the factor of a tall one, `entries` are those of the long b."""
-        self._session, self._watch, self.entries = session, watch, entries
-        self.data = Lane(session.problem.system, session.lstr)
+    first = 3  # steps before the first choice
+
+    def __init__(self, data: Lane, b: Array, settings: Settings, watch: Watch) -> None:
+        self.data, self._b, self._settings, self._watch = data, b, settings, watch
         self._probe: Lane | None = None
+        self.status: Status | None = None
+        self.entries = 0.0  # real numbers in b that are not zero. A factor is told those of A's b
         self.multiplier = 0.0  # in the caller's units
-        self.noise = 0.0  # an estimate of its norm
+        self.choice = Choice(0.0, 0.0, 0.0)  # in the subproblem's
+        self.count = Spectrum(np.zeros(0), np.zeros(0), 0.0)  # of the singular values
 
     @property
     def products(self) -> int:
         return self.data.products + (self._probe.products if self._probe else 0)
 
-    def run(self, pause: float = inf) -> Status | None:
-        """Why the choice ended; or None after `pause` steps, from where it can go on."""
-        settings, data = self._session.settings, self.data
-        while data.k < pause:
-            before, steps = data.k, min(max(ceil(GROWTH * data.k), FIRST), settings.max_iter)
-            run = self._watch.over(settings, min_iter=0, max_iter=steps)
-            status = data.extend(self.multiplier, run)
-            if data.k == before:
-                return status
-            probed = self._extend_probe()
-            settled = probed is not Status.NOT_FINITE and self._choose()
-            if self._watch.stopped:
-                return Status.CALLBACK
-            if cut := [s for s in (status, probed) if s not in FINE]:
-                return cut[0]
-            if settled:
-                return Status.CONVERGED
-        return None
+    def run(self, pause: float) -> None:
+        """Until there is a `status`, or until so many steps have been made."""
+        while not self.status and self.data.k < pause:
+            self.status = self._advance()
 
-    def _choose(self) -> bool:
-        """Returns whether the spectra are resolved down to the new multiplier."""
+    def finish(self) -> Finding:
+        self.run(inf)
+        assert self.status
+        return Finding(self.status, self.multiplier, self.data.k, self.products)
+
+    def _advance(self) -> Status | None:
+        """Grow both spaces and choose again. Returns why the choice ends, if it does."""
+        settings, data, before = self._settings, self.data, self.data.k
+        steps = min(max(ceil(GROWTH * before), self.first), settings.max_iter)
+        run = self._watch.over(settings, min_iter=0, max_iter=steps)
+        status = data.extend(self.multiplier, run)
+        if data.k == before:  # `tikhonov` would have stopped here
+            return status
+        if (probed := self._extend_probe()) is not Status.NOT_FINITE:
+            self._review()
+        if self._watch.stopped:
+            return Status.CALLBACK
+        if cut := [s for s in (status, probed) if s not in FINE]:
+            return cut[0]
+        return Status.CONVERGED if self._is_settled() else None
+
+    def _choose(self, data: Spectrum, count: Spectrum, eps: float) -> Choice:
+        return choose_multiplier(data, count, eps)
+
+    def _review(self) -> None:
         assert self._probe
-        krylov, probe = self.data.lstr.krylov, self._probe.lstr.krylov
-        (b, a), signs = krylov.units, probe.units.b**2
-        self.entries = max(self.entries, signs)
+        krylov, (norm, gain) = self.data.lstr.krylov, self._probe.lstr.krylov.units
+        a, self.entries = krylov.units.a, max(self.entries, norm * norm)
         with np.errstate(under="ignore"):
-            count = self._probe.spectrum().scaled((probe.units.a / a) ** 2, signs)
-            count = count._replace(rest=count.rest + (self.entries - signs)).as_count()
-            lam, noise = choose_multiplier(self.data.spectrum(), count, krylov.vectors.eps)
-        self.multiplier, self.noise = lam * a * a, sqrt(noise) * b
-        p = Projection(krylov.matrix, lam, self.data.k)
-        return bool(p.gradient <= SETTLED * lam * sqrt(p.square))
+            count = self._probe.spectrum().scaled((gain / a) ** 2, norm * norm)
+            self.count = count._replace(rest=count.rest + (self.entries - norm * norm)).as_count()
+            self.choice = self._choose(self.data.spectrum(), self.count, krylov.vectors.eps)
+        self.multiplier = self.choice.multiplier * a * a
+
+    def _is_settled(self) -> bool:
+        p = Projection(self.data.lstr.krylov.matrix, self.choice.multiplier, self.data.k)
+        return bool(p.gradient <= SETTLED * p.multiplier * sqrt(p.square))
 
     def _extend_probe(self) -> Status:
-        self._probe = self._probe or _open_probe(self._session)
-        eps, steps = self._session.problem.vectors.eps, self.data.k + 1
-        plain = Settings(eps, steps, care=Care.NONE)
+        vectors = self.data.lstr.krylov.vectors
+        self._probe = self._probe or self.data.beside(_random_signs(vectors, self._b))
+        plain = Settings(vectors.eps, max_iter=self.data.k + 1)
         # The first steps are made even if the time is up, since there is no choice without them.
         run = self._watch.over(plain, callback=None) if self._probe.k else plain
         return self._probe.extend(0.0, run)
-
-
-def _open_probe(session: Session) -> Lane:
-    """Its vectors serve only to reorthogonalise, and take room that b's leave free."""
-    system, krylov = session.problem.system, session.lstr.krylov
-    plan, vectors = krylov.plan, krylov.vectors
-    free = plan.capacity - len(krylov.basis.rows.norms)
-    room = max(min(plan.orthogonal and plan.orthogonal + 1, plan.capacity // 3, free), 0)
-    lstr = Lstr(Krylov(vectors, krylov.n, 1.0, plan.within(room)))
-    return Lane(system.with_b(_random_signs(vectors, session.problem.b)), lstr)
 
 
 def _random_signs(vectors: Vectors, b: Array) -> Array:

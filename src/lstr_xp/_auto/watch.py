@@ -10,20 +10,25 @@ from .._iteration.settings import Settings
 
 
 class Watch:
-    """The callback hears of each iteration once, though later runs go over it again."""
+    """The callback hears of each iteration once, though a later run may go over it again."""
 
     def __init__(self, settings: Settings) -> None:
-        self._callback, self._heard = settings.callback, 0
-        self._deadline = inf if settings.time_limit is None else monotonic() + settings.time_limit
+        self._callback, self._heard, self._offset = settings.callback, 0, 0
+        self.deadline = inf if settings.time_limit is None else monotonic() + settings.time_limit
         self.stopped = False  # by the callback
 
     def over(self, settings: Settings, **changes: Any) -> Settings:
         """The settings of the next run."""
-        left = None if self._deadline == inf else max(self._deadline - monotonic(), 0.0)
+        left = None if self.deadline == inf else max(self.deadline - monotonic(), 0.0)
         hear = self._hear if self._callback else None
         return replace(settings, **{"time_limit": left, "callback": hear} | changes)
 
+    def count_on(self) -> None:
+        """The next run's iterations are new ones, and are numbered after those so far."""
+        self._offset = self._heard
+
     def _hear(self, step: Iteration) -> bool:
+        step = step._replace(iteration=step.iteration + self._offset)
         if self._callback and step.iteration > self._heard:
             self._heard, self.stopped = step.iteration, bool(self._callback(step))
         return self.stopped

@@ -1,6 +1,6 @@
 """What `solve` and `Solver` run when there is a regulariser or a box."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import inf
 from time import monotonic
@@ -29,19 +29,21 @@ class Outer:
     def __init__(self, A: Any, b: Any, options: Options, keep: bool) -> None:
         given = _supported(checked(options))
         L, self._given = given.get("regularizer"), small_options(given)
-        problem = self._problem = Problem(A, b, given, keep, declares_complex(L))
+        problem = self.problem = Problem(A, b, given, keep, declares_complex(L))
         self.settings = configure(given, problem, {})[0]
         self.settings.max_iter *= 1 if "max_iter" in given else ROUNDS
         self._progress, self._billed = given.get("progress", False), 0
         with problem.backend.active():
             self._box = checked_box(given["bounds"], problem) if "bounds" in given else None
             self.pencil = Pencil(problem, L, self._box, self.settings)
-        self._course = Course(self.pencil, (given.get("max_vectors"), given.get("reorthogonalize")))
+        self.memory = given.get("max_vectors"), given.get("reorthogonalize")
+        self._course = Course(self.pencil, self.memory)
+        self.choice: float | None = None  # the multiplier of `auto`, once it is known
 
     def arguments(self) -> tuple[Array, dict[str, Any]]:
         """The b and the options of a kept session. Only L is still the caller's."""
-        backend, shape = self._problem.backend, self._problem.x_shape
-        b, own = self._problem.own_vectors()
+        backend, shape = self.problem.backend, self.problem.x_shape
+        b, own = self.problem.own_vectors()
         if box := self._box:
             bounds = [
                 backend.deliver(backend.reshape(end, shape)) for end in (box.lower, box.upper)
@@ -51,26 +53,30 @@ class Outer:
 
     def run(self, goals: Sequence[Goal]) -> list[Result]:
         """A result for each goal. Give the goals with the largest multiplier first."""
+        return self.present(lambda: self._results(goals))
+
+    def present(self, work: Callable[[], list[Result]]) -> list[Result]:
+        """Any work on this problem, under one progress bar."""
         if not self._progress:
-            return self._results(goals)
+            return work()
         with showing(self.settings) as end:
-            results = self._results(goals)
+            results = work()
             end(all(result.success for result in results))
         return results
 
     def sketch(self, multiplier: float, settings: Settings, deadline: float) -> Outcome:
         """An answer at another tolerance, whose x is the pencil's. The next result pays for it."""
-        with self._problem.backend.active():
+        with self.problem.backend.active():
             return self._course.answer(Multiplier(multiplier), settings, deadline)
 
     def _results(self, goals: Sequence[Goal]) -> list[Result]:
         limit = self.settings.time_limit
         deadline = inf if limit is None else monotonic() + limit
-        with self._problem.backend.active():
-            return [self._result(g, self._course.answer(g, self.settings, deadline)) for g in goals]
+        with self.problem.backend.active():
+            return [self.result(g, self._course.answer(g, self.settings, deadline)) for g in goals]
 
-    def _result(self, goal: Goal, outcome: Outcome) -> Result:
-        problem, pencil, box, z = self._problem, self.pencil, self._box, outcome.x
+    def result(self, goal: Goal, outcome: Outcome) -> Result:
+        problem, pencil, box, z = self.problem, self.pencil, self._box, outcome.x
         outcome.products, self._billed = pencil.A.products - self._billed, pencil.A.products
         if isinstance(goal, Multiplier):
             outcome.multiplier = goal.least
