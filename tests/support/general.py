@@ -173,7 +173,7 @@ def check(seed):
     value = {"solve": oracle.penalty(truth), "discrepancy": oracle.residual(truth)}.get(method)
     if not multiplier and value:
         value *= 2 if method == "solve" else 0.5
-    if not value:
+    if not value or (method == "discrepancy" and value < 100 * eps * norm(b)):
         method, value = "tikhonov", multiplier
     free = Operator(A.__matmul__, A.conj().T.__matmul__) if rng.random() < 0.3 else A
     with warnings.catch_warnings(record=True) as caught:

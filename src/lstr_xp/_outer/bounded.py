@@ -1,17 +1,29 @@
 """The rounds in a box. Projected steps find the face, and the iteration solves on it."""
 
 from math import inf
+from typing import NamedTuple
 
 from .._typing import Array
 from .box import Box
+from .bracket import Bracket
 from .correction import CAREFUL, Corrector
 from .descent import Descent
-from .loop import Loop
+from .loop import STALLS, Loop
 from .pencil import Pencil, Point
 from .steering import Steering
 from .subspace import Subspace
 
-P = dict(calm=8, patience=50, rough=0.1, gate=0.3, z=0.05)
+CALM = 12  # projected steps on one face, after which it is taken for the last
+PATIENCE = 50  # projected steps that may fail to halve the gradient
+ROUGH = 0.1  # the tolerance of a correction on a face that may yet change
+
+
+class Tangent(NamedTuple):
+    """λ dx/dλ, and what it was computed for."""
+
+    z: Array
+    lam: float
+    rtol: float
 
 
 class Bounded(Loop):
@@ -21,69 +33,89 @@ class Bounded(Loop):
         self, pencil: Pencil, corrector: Corrector, steering: Steering, point: Point, box: Box
     ) -> None:
         super().__init__(pencil, corrector, steering, point)
-        self._box, self._descent = box, Descent(pencil, box)
-        self._calm = 0  # steps since the face last changed
+        self._box, self._descent, self._bracket = box, Descent(pencil, box), Bracket()
+        self._calm, self._rtol = 0, ROUGH
         self._best, self._since = inf, 0  # the gradient to halve, and the steps that have not
         self._turn = 0  # the iteration until which corrections stand in for projected steps
-        self._rtol = P["rough"]
-        self._gate = P["gate"] * self.gradient  # the gradient at which λ moves next
-        self._tangent: tuple[float, Array] | None = None  # λ and dx/dλ
+        self._gate = 0.0 if steering.fixed else ROUGH * self.gradient  # below it, λ may move
+        self._resolved = True  # the tolerance is fine enough to tell this λ from others
+        self._tangent: Tangent | None = None
 
     def _round(self) -> None:
-        done = len(self.corrector.history)
-        if self._careful or self._calm >= P["calm"] or done < self._turn or self._stalls:
+        turn = len(self.corrector.history) < self._turn
+        if self._careful or self._calm >= CALM or self._stalls or turn:
             self._solve_face()
         else:
             self._guess()
-        if not self.steering.fixed and self.gradient <= max(self._gate, self._enough()):
-            self._steer()
 
     def _guess(self) -> None:
         lam, free = self.steering.lam, self._free
         self._move(self._descent.guess(self.point, lam, free, self.gradient or 1.0))
         self.corrector.record(self.point, lam, self.gradient)
-        self.steering.tries = 0
         self._calm = 0 if self._pencil.count(free != self._free) else self._calm + 1
         self._since += 1
         if self.gradient < self._best / 2:
             self._best, self._since = self.gradient, 0
-        elif self._since >= P["patience"]:  # ill-conditioned: corrections get as much work again
+        elif self._since >= PATIENCE:  # ill-conditioned: corrections get as much work again
             self._since, self._turn = 0, 2 * len(self.corrector.history)
 
     def _solve_face(self) -> None:
         pencil, descent, point, gradient = self._pencil, self._descent, self.point, self.gradient
         free = self._free if descent.held is None else self._free & ~descent.held
-        gate = 0.0 if self.steering.fixed or not gradient else self._gate / gradient
+        gate = self._gate / 2 / gradient if gradient > self._gate else 0.0
         correction = self._correct(free, max(self._rtol, gate), inf)
         moved = descent.follow(point, self.steering.lam, correction.d)
         self._move(pencil.at(moved.x) if self._careful else moved)
-        same = not (descent.clipped or pencil.count(self._free & ~free))
+        same = descent.whole and not pencil.count(self._free & ~free)
         self._weigh(correction, point, same)
-        self._calm, self._rtol = (P["calm"], 0.0) if same else (0, P["rough"])
+        self._calm, self._rtol = (CALM, 0.0) if same else (0, ROUGH)
         # Near the solution, rounding may move entries to and from their bounds for ever.
         idle = same or self._proofs or (self.is_near() and not self._careful)
         self._stalls += bool(idle) and not self.gradient < gradient / 2
 
+    def _may_steer(self, met: bool) -> bool:
+        if not self.steering.lam:  # x has left the region
+            return True
+        sure = self._resolved or not self._strict or self._proofs or self._stalls > STALLS
+        return bool(sure) if met else self.gradient <= self._gate
+
     def _steer(self) -> None:
-        """Along dx/dλ on the present face. An inexact one still gives λ to second order."""
-        pencil, steering, point = self._pencil, self.steering, self.point
-        inside, lam = self._box.movable(point.x, pencil.vectors.zeros(pencil.n)), steering.lam
-        z, basis = pencil.masked(self._dx(inside), inside), Subspace(pencil)
+        """Newton's method along dx/dλ on the present face.
+
+        A change in λ adds δλ LᵀLx to the gradient. It waits until x's own gradient is far less.
+        """
+        pencil, steering, point, lam = self._pencil, self.steering, self.point, self.steering.lam
+        if not lam:
+            return self._go(steering.pivot / 10, None)
+        inside, basis = self._box.movable(point.x, pencil.vectors.zeros(pencil.n)), Subspace(pencil)
+        z = pencil.masked(self._dx(inside), inside)
         length, force = pencil.norms(z, pencil.masked(point.push, self._free))
         if length:
             basis.add(z, length)
-        self._follow(basis, point, self._enough() / force if force else inf)
-        change = abs(steering.lam - lam) * force
-        self._gate = P["gate"] * min(max(change, self.gradient / 30), self.gradient)
+        curve, enough, rigour = basis.curve(point, lam), self._enough(), self._bracket.rigour
+        wanted = steering.root(point, curve, enough / force if force else inf)
+        self._gate = rigour * min(abs(wanted - lam), lam) * force
+        self._resolved = rigour * lam * force >= 10 * enough or not force or not wanted
+        met = self.gradient <= enough or self._stalls >= STALLS
+        if not self._may_steer(met):
+            return None
+        wanted = self._bracket.admit(lam, wanted)
+        self._gate = ROUGH * min(abs(wanted - lam), wanted) * force
+        return self._go(wanted, basis.moved(point.x * 0.0, curve.turn @ curve.y(wanted)))
+
+    def _go(self, lam: float, d: Array | None) -> None:
+        if abs(lam - self.steering.lam) > 0.1 * self.steering.lam:
+            self._calm, self._rtol, self._descent.held = 0, ROUGH, None
         self._best, self._since = inf, 0
-        if abs(steering.lam - lam) > 0.1 * lam:
-            self._calm, self._rtol = 0, P["rough"]
+        self._change_multiplier(lam)
+        self._move(self.point if d is None else self._descent.venture(self.point, lam, d))
 
     def _dx(self, inside: Array) -> Array:
         """λ dx/dλ = −(AᵀA + λLᵀL)⁻¹λLᵀLx, which is the correction of an x with r = 0."""
-        point, lam = self.point, self.steering.pivot
-        if not self._tangent or not 0.7 < self._tangent[0] / lam < 1.4 or self._careful:
+        point, lam, last = self.point, self.steering.lam, self._tangent
+        rtol = CAREFUL if self._careful else self._bracket.rigour / 5
+        if not (last and 0.7 < last.lam / lam < 1.4 and rtol and last.rtol <= rtol):
             fitted = point._replace(r=point.r * 0.0, pull=point.pull * 0.0, residual=0.0)
-            rtol = CAREFUL if self._careful else P["z"]
-            self._tangent = lam, self.corrector.solve(fitted, lam, inside, rtol, shown=point).d
-        return self._tangent[1]
+            z = self.corrector.solve(fitted, lam, inside, rtol, shown=point).d
+            last = self._tangent = Tangent(z, lam, rtol)
+        return last.z

@@ -46,13 +46,10 @@ class Course:
         loop, status = self._pursue(goal, corrector, settings.rtol)
         outcome = judged(pencil, loop, status, settings.adapt)
         point, lam, gradient = loop.point, loop.steering.lam, loop.gradient
+        endless = lam == infinite(pencil) and goal.least in (0, inf)
         if outcome.status is Status.NOT_FINITE:
             point, lam = self._anchor, 0.0
-        elif (
-            outcome.status is Status.CONVERGED
-            and lam == infinite(pencil)
-            and goal.least in (0, inf)
-        ):
+        elif outcome.status is Status.CONVERGED and endless:
             point, lam, gradient = self._limit(point, outcome), inf, 0.0
         if point.penalty > radius and outcome.status is not Status.CONVERGED:
             point = self._pulled_in(point, radius)

@@ -15,7 +15,9 @@ from .terms import Term
 LONGEST = 1000  # beyond it, the eigenvectors cost more than they are likely to save
 
 
-def is_worthwhile(pencil: Pencil, spent: int) -> bool:
+def is_worthwhile(pencil: Pencil, longest: int) -> bool:
+    """`longest` is the most iterations that a correction has taken."""
+    spent = pencil.A.products // (1 if 4 * longest >= pencil.n else 3)
     rows = max(pencil.A.rows, pencil.L.rows)
     exact = not (pencil.inspection.mismatch or pencil.inspection.precision)
     return exact and pencil.n <= min(spent, LONGEST, BUDGET // (8 * rows))

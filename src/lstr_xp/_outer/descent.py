@@ -29,6 +29,7 @@ class Descent:
     def __init__(self, pencil: Pencil, box: Box) -> None:
         self._pencil, self._box, self._model = pencil, box, Model(pencil)
         self.held: Array | None = None  # entries that the next correction must leave alone
+        self.whole = False  # the last correction fitted in the box
         self.clipped = 0  # entries, in the last step
 
     def guess(self, point: Point, lam: float, free: Array, norm: float) -> Point:
@@ -55,16 +56,22 @@ class Descent:
             if good or t <= reach:
                 break
             t = max(t * SHRINK, reach) if t > SHORT else reach
+        self.whole = t == 1 and not self.clipped
         if self.clipped and (not good or t <= max(reach, SHRINK**2)):
             self.held = trial.cut if self.held is None else self.held | trial.cut
         else:
             self.held = None
         return self._take(point, trial, 1.0 if good else trial.best)
 
+    def venture(self, point: Point, lam: float, d: Array) -> Point:
+        """As much of a predicted step as lowers the objective."""
+        trial = self._try(point, lam, d)
+        return self._take(point, trial, 1.0 if trial.best > 0.5 or not self.clipped else trial.best)
+
     def _try(self, point: Point, lam: float, d: Array) -> Trial:
         pencil, vectors = self._pencil, self._pencil.vectors
-        x = self._box.clip(wanted := point.x + d)
-        cut, s = x != wanted, x - point.x
+        x = self._box.clip(point.x + d)
+        cut, s = (d != 0) & ~self._box.movable(x, d), x - point.x
         self.clipped, (length,) = pencil.count(cut), pencil.norms(s)
         if not 0 < length < inf:
             return Trial(x, cut, s, (s, s), 0.0, 0.0)

@@ -14,9 +14,9 @@ from .._typing import Array
 from .correction import CAREFUL, Correction, Corrector
 from .pencil import Pencil, Point
 from .steering import Steering
-from .subspace import Basis
 
 STALLS = 3  # rounds in vain, after which the gradient is as small as it will be
+TRIES = 6  # moves of λ with no round between them
 
 
 class Loop(ABC):
@@ -31,7 +31,7 @@ class Loop(ABC):
         self._pencil, self.corrector, self.steering = pencil, corrector, steering
         self._tolerance, self._strict = corrector.tolerance, corrector.strict
         self._size = 0.0  # of the stacked matrix, as the last correction found it
-        self._stalls, self._careful = 0, False
+        self._stalls, self._tries, self._careful = 0, 0, False
         self._proofs = 0  # it takes two to vouch for x
         self.doubt: Correction | None = None  # the last careful one, unless x has moved on
         self._move(point)
@@ -48,10 +48,12 @@ class Loop(ABC):
                 return Status.PRECISION_LIMIT if self.is_near() else Status.INACCURATE
             elif ending := self.corrector.ending:
                 return ending
-            elif met and not holds and self.steering.is_hopeful():
+            elif not holds and self._tries < TRIES and self._may_steer(met):
+                self._tries += 1
                 self._steer()
             else:
                 self._careful |= met and self._strict and self.error() > AIM
+                self._tries = 0
                 self._round()
         return Status.NOT_FINITE
 
@@ -96,18 +98,17 @@ class Loop(ABC):
         needed = 0.7 * self._enough() / self.gradient if self.gradient else 1.0
         rtol, most = (CAREFUL, inf) if self._careful else (min(max(rtol, needed), 0.5), most)
         correction = self.corrector.solve(self.point, self.steering.lam, free, rtol, most)
-        self._size, self.steering.tries = correction.size, 0
+        self._size = correction.size
         return correction
 
-    def _follow(self, basis: Basis, point: Point, negligible: float) -> None:
-        """Go to the answer in x + span(basis)."""
-        pencil, steering, before = self._pencil, self.steering, self.steering.lam
-        curve = basis.curve(point, steering.pivot)
-        steering.update(point, curve, negligible)
-        x = basis.moved(point.x, curve.turn @ curve.y(steering.lam))
-        self._move(pencil.at(pencil.box.clip(x) if pencil.box else x))
-        if abs(steering.lam - before) > 0.1 * before:
+    def _may_steer(self, met: bool) -> bool:
+        """Whether x is good enough for λ to move without another round."""
+        return met
+
+    def _change_multiplier(self, lam: float) -> None:
+        if abs(lam - self.steering.lam) > 0.1 * self.steering.lam:
             self._stalls, self._proofs, self.doubt = 0, 0, None
+        self.steering.move(self.point, lam)
 
     def _weigh(self, correction: Correction, before: Point, same_face: bool) -> None:
         """A careful round that hardly moves x is a proof. On a new face it counts half."""

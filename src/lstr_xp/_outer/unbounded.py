@@ -5,10 +5,10 @@ from math import inf
 
 from .correction import Corrector
 from .dense import Dense, is_worthwhile
-from .loop import Loop
+from .loop import TRIES, Loop
 from .pencil import Pencil, Point
 from .steering import Steering
-from .subspace import Subspace
+from .subspace import Basis, Subspace
 
 P = dict(first=0.1, tight=1e-2, most=10, grow=1.3)
 
@@ -27,15 +27,16 @@ class Unbounded(Loop):
     ) -> None:
         super().__init__(pencil, corrector, steering, point)
         self._kept, self._rtol, self._most = kept, P["first"], P["most"]
-        self._shortcut = True
+        self._shortcut, self._longest = True, 0
 
     def _round(self) -> None:
         pencil, steering, gradient = self._pencil, self.steering, self.gradient
         if self._shortcut and (dense := self._dense()):
             self._shortcut = False
-            self._follow(dense, self.point, inf)
-            while not steering.holds(self.point) and steering.is_hopeful():
-                self._follow(dense, self.point, inf)
+            for _ in range(2 * TRIES):
+                self._follow(dense)
+                if steering.holds(self.point):
+                    break
             return
         point, lam = self.point, steering.lam
         if steering.fixed:
@@ -54,6 +55,7 @@ class Unbounded(Loop):
                 P["first"], P["tight"] * max(change, self.gradient / (gradient or inf))
             )
             self._most *= P["grow"] if correction.cut_short else 1
+        self._longest = max(self._longest, correction.steps)
         self._weigh(correction, point, True)
         if self._careful and steering.fixed and not point.norm:  # the correction is all of x
             self._proofs, self.doubt = 2, correction._replace(norm=0.0)
@@ -62,7 +64,7 @@ class Unbounded(Loop):
 
     def _dense(self) -> Dense | None:
         kept, pencil = self._kept, self._pencil
-        if not kept.dense and is_worthwhile(pencil, pencil.A.products):
+        if not kept.dense and is_worthwhile(pencil, self._longest):
             kept.dense = Dense(pencil)
         return kept.dense
 
@@ -70,4 +72,11 @@ class Unbounded(Loop):
         return self._kept.dense.least_curvature(lam) if self._kept.dense else 0.0
 
     def _steer(self) -> None:
-        self._follow(self._kept.subspace, self.point, inf)
+        self._follow(self._kept.subspace)
+
+    def _follow(self, basis: Basis) -> None:
+        """Go to the answer in x + span(basis)."""
+        point, steering = self.point, self.steering
+        curve = basis.curve(point, steering.pivot)
+        self._change_multiplier(steering.root(point, curve, inf))
+        self._move(self._pencil.at(basis.moved(point.x, curve.turn @ curve.y(steering.lam))))

@@ -21,12 +21,12 @@ def judged(pencil: Pencil, loop: Loop, status: Status, adapt: bool) -> Outcome:
     notes.append(pencil.L.note and f"For the regularizer: {pencil.L.note}")
     outcome.alarming = pencil.A.inspection.alarming or pencil.L.inspection.alarming
     settled, tolerance = loop.steering.holds(loop.point), loop.corrector.tolerance
+    unmatched = UNMATCHED * pencil.reference if adapt and pencil.inspection.mismatch else 0.0
     if status in LIMITS and settled and loop.gradient <= tolerance and loop.point.measured:
         outcome.status = Status.CONVERGED  # the limit only cut the extra work short
-    elif status is Status.INACCURATE and settled and adapt and pencil.inspection.mismatch:
-        if loop.gradient <= TOLERANCES * UNMATCHED * pencil.reference:
-            outcome.status, tolerance = Status.CONVERGED, UNMATCHED * pencil.reference
-            notes.append(f"The tolerance was raised to {UNMATCHED:.0e}.")
+    elif status is Status.INACCURATE and settled and loop.gradient <= TOLERANCES * unmatched:
+        outcome.status, tolerance = Status.CONVERGED, unmatched
+        notes.append(f"The tolerance was raised to {UNMATCHED:.0e}.")
     if outcome.status is Status.CONVERGED:
         unreachable = tolerance < pencil.eps * pencil.reference
         if unreachable and loop.gradient > TOLERANCES * tolerance:
