@@ -1,6 +1,5 @@
 """`solve` and `solve_batch`."""
 
-from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,6 +9,7 @@ from ._backends.dynamo import uncompiled
 from ._batch.result import BatchResult
 from ._batch.run import run_batch
 from ._engine.options import Options, checked, nonnegative, positive, positives
+from ._inputs import pose
 from ._outer import open_session
 from ._result import AccuracyWarning, Result, reported, warn
 from ._subproblem.goals import Goal, Multiplier, Noise, Radius
@@ -26,10 +26,10 @@ def solve(A: Any, b: Any, radius: float, **options: Unpack[Options]) -> Result:
     ----------
     A : matrix or operator
         A dense array; a SciPy, PyData, CuPy or PyTorch sparse matrix; an `Operator`; or any object
-        with ``matvec`` and ``rmatvec``.
+        with ``matvec`` and ``rmatvec``, with ``H`` or ``adjoint``, or with ``A`` and ``A_adjoint``.
     b : array
-        The right-hand side: (m,) or (m, 1) for a matrix, any shape for an `Operator`. Its library
-        and device are those of the work and of x.
+        The right-hand side: (m,) or (m, 1) for a matrix, any shape or a tree of arrays for an
+        `Operator`. Its library and device are those of the work and of x.
     radius : float
         Δ > 0. ``inf`` gives the least-squares solution of least norm.
     rtol, atol : float, optional
@@ -50,6 +50,9 @@ def solve(A: Any, b: Any, radius: float, **options: Unpack[Options]) -> Result:
         a second pass. The default is what fits in 256 MiB, and 32 at least.
     reorthogonalize : bool, optional
         Keep the held basis orthogonal, which saves iterations. By default, where that pays.
+    weights : array, optional
+        Minimise ‖weights ⊙ (Ax − b)‖. They broadcast to b, and are finite and at least 0. A zero
+        drops its row, even if that holds NaN. A matrix is copied.
     scale, center : array, optional
         The constraint becomes ‖scale ⊙ (x − center)‖ ≤ radius. Both broadcast to x; `scale` is
         positive.
@@ -71,8 +74,8 @@ def solve(A: Any, b: Any, radius: float, **options: Unpack[Options]) -> Result:
     -------
     Result
         `x` is always feasible. Without success there is also a `ConvergenceWarning`. In PyTorch,
-        `x` carries the gradient for A (or the tensors that its products use), b, `radius`, `scale`
-        and `center`.
+        `x` carries the gradient for A (or the tensors that its products use), b, `radius`,
+        `weights`, `scale` and `center`.
 
     Examples
     --------
@@ -80,9 +83,10 @@ def solve(A: Any, b: Any, radius: float, **options: Unpack[Options]) -> Result:
     >>> result.x.round(6), round(result.multiplier, 6)
     (array([0.6, 0.8]), 16.0)
     """
-    tape, goals = tape_for(A, b, options), [Radius(positive("radius", radius))]
-    results = open_session(tape.A, b, options, keep=False).run(goals)
-    return reported(tape.attach(results, goals, [radius])[0])
+    goals, posed = [Radius(positive("radius", radius))], pose(A, b, options)
+    tape = tape_for(posed.A, posed.b, posed.options)
+    results = open_session(tape.A, posed.b, posed.options, keep=False).run(goals)
+    return reported(posed.result(tape.attach(results, goals, [radius])[0]))
 
 
 @uncompiled
@@ -108,9 +112,11 @@ def solve_batch(
         Give one of the three, with one value for all items or one for each. They pose the problems
         of `Solver.solve`, `Solver.tikhonov` and `Solver.discrepancy`.
     **options
-        As for `solve`, and applied to each item. `scale` and `center` broadcast to the stacked x.
+        As for `solve`, and applied to each item. `scale` and `center` broadcast to the stacked x,
+        and `weights` to the stacked b.
         The callback sees every item's iterations, told apart by `Iteration.item`, and stops only
-        that item. The items share the default memory budget. `regularizer` and `bounds` are refused.
+        that item. The items share the default memory budget. `regularizer` and `bounds` are
+        refused.
 
     Returns
     -------
@@ -121,9 +127,15 @@ def solve_batch(
         PyTorch, `x` carries gradients as that of `solve` does, also for those three.
     """
     name, value = _one_goal(options, radius=radius, multiplier=multiplier, noise_norm=noise_norm)
-    tape, kind = tape_for(A, b, options), GOALS[name]
-    result = run_batch(tape.A, b, kind, lambda size: _values(name, value, size), options)
-    result = replace(result, x=tape.attach_batch(result.x, result._items, kind, value))
+    posed, kind = pose(A, b, options, batch=True), GOALS[name]
+    tape = tape_for(posed.A, posed.b, posed.options)
+
+    def values(size: int) -> HostArray:
+        return posed.numbers(kind, _values(name, value, size))
+
+    inner = run_batch(tape.A, posed.b, kind, values, posed.options)
+    x = tape.attach_batch(inner.x, inner._items, kind, posed.value(kind, value))
+    result = posed.batch(x, inner._items)
     if len(failed := np.flatnonzero(~result.success)):
         first = f"Item {failed[0]}: {result._items[failed[0]].message}"
         warn(f"No success for {len(failed)} of {len(result)} items. {first}")

@@ -10,6 +10,7 @@ from ._autograd import Arguments, tape_for
 from ._backends.dynamo import uncompiled
 from ._engine import options as _options
 from ._engine.options import Options
+from ._inputs import pose
 from ._outer import open_session
 from ._result import Result, reported
 from ._subproblem.goals import Goal, Multiplier, Noise, Radius
@@ -21,7 +22,8 @@ class Solver:
     Parameters
     ----------
     A, b, **options
-        As for `lstr_xp.solve`. b is copied; A must not change while the solver is in use.
+        As for `lstr_xp.solve`. b and `weights` are copied; A must not change while the solver is
+        in use.
 
     Notes
     -----
@@ -41,9 +43,9 @@ class Solver:
 
     @uncompiled
     def __getstate__(self) -> dict[str, Any]:
-        state = {k: v for k, v in vars(self).items() if k not in ("_tape", "_session", "_busy")}
-        pending = self._pending or self._tape.arguments(*self._session.arguments())
-        return state | {"_pending": pending}
+        working = ("_posed", "_tape", "_session", "_busy")
+        state = {k: v for k, v in vars(self).items() if k not in working}
+        return state | {"_pending": self._pending or self._arguments()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # No product yet: an operator that refers to this solver may be only half restored.
@@ -100,17 +102,22 @@ class Solver:
         with self._running():
             result = choose(self._session)
             (result,) = self._tape.attach([result], [Multiplier(result.multiplier)], [None])
-        return reported(result)
+        return reported(self._posed.result(result))
 
     def _open(self, arguments: Arguments) -> None:
-        A, b, options = arguments
-        self._tape = tape_for(A, b, options, keep=True)
-        self._session = open_session(self._tape.A, b, options, keep=True)
+        posed = self._posed = pose(*arguments, keep=True)
+        self._tape = tape_for(posed.A, posed.b, posed.options, keep=True)
+        self._session = open_session(self._tape.A, posed.b, posed.options, keep=True)
         self._pending: Arguments | None = None  # what a copy has yet to start from
+
+    def _arguments(self) -> Arguments:
+        return self._posed.arguments(self._tape.arguments(*self._session.arguments()))
 
     def _run(self, goals: Sequence[Goal], values: Sequence[Any]) -> list[Result]:
         with self._running():
+            goals, values = self._posed.goals(goals, values)
             results = self._tape.attach(self._session.run(goals), goals, values)
+            results = [self._posed.result(result) for result in results]
         return [reported(result) for result in results]
 
     @contextmanager

@@ -32,6 +32,7 @@ class Options(TypedDict, total=False):
     max_vectors: int | None
     reorthogonalize: bool | None
     check_adjoint: bool | None
+    weights: Any
     scale: Array | None
     center: Array | None
     regularizer: Any
@@ -136,6 +137,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "max_vectors": count,
     "reorthogonalize": flag,
     "check_adjoint": flag,
+    "weights": lambda name, value: value,  # `_inputs` takes them into A and b
     "scale": lambda name, value: value,  # arrays are checked once the shape of x is known
     "center": lambda name, value: value,
     "regularizer": lambda name, value: value,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from numbers import Integral
 from typing import Any
 
 from .._typing import Array
@@ -14,13 +15,17 @@ class Operator:
     Parameters
     ----------
     matvec : callable
-        ``matvec(x)`` is Ax, an array shaped like b. x may have any shape.
-    rmatvec : callable
+        ``matvec(x)`` is Ax, shaped like b. Each of x and b is an array of any shape, or a tree:
+        nested tuples, lists and dicts of arrays.
+    rmatvec : callable, optional
         ``rmatvec(y)`` is Aᴴy, with the conjugate transpose. Its shape is that of x.
     dtype : dtype, optional
         The dtype of A. Give it if `rmatvec` refuses b's dtype, as a complex PyTorch matrix refuses
         a real b. By default the first product shows it. With a complex dtype, `rmatvec` always
         gets complex arrays.
+    x_shape : shape, or a tree of shapes, optional
+        In PyTorch and JAX, give it in place of `rmatvec`, which is then derived by automatic
+        differentiation. x is complex if `dtype` is, or without one if b is.
 
     Notes
     -----
@@ -36,18 +41,41 @@ class Operator:
     """
 
     matvec: Callable[[Array], Array]
-    rmatvec: Callable[[Array], Array]
+    rmatvec: Callable[[Array], Array] = None  # type: ignore[assignment]
     _: KW_ONLY
     dtype: Any = None
+    x_shape: Any = None  # a pickle that lacks it finds this default
 
     def __post_init__(self) -> None:
-        for name in ("matvec", "rmatvec"):
-            if not callable(product := getattr(self, name)):
-                raise TypeError(f"{name} must be callable, got {product!r}")
+        if not callable(self.matvec):
+            raise TypeError(f"matvec must be callable, got {self.matvec!r}")
+        if self.x_shape is not None:
+            if self.rmatvec is not None:
+                raise TypeError("give either rmatvec, or x_shape to derive it, but not both")
+            if not _holds_shapes(self.x_shape):
+                raise TypeError(
+                    f"x_shape must be a shape of positive integers, or a tree of them, got "
+                    f"{self.x_shape!r}"
+                )
+        elif not callable(self.rmatvec):
+            hint = "; in PyTorch and JAX, x_shape derives it" if self.rmatvec is None else ""
+            raise TypeError(f"rmatvec must be callable, got {self.rmatvec!r}{hint}")
 
 
 class ComplexLinear(Operator):
     """An operator with A(iv) = iAv for certain. Gram-Schmidt may then use complex coefficients."""
+
+
+def is_shape(value: Any) -> bool:
+    lengths = value if isinstance(value, tuple | list) else [value]
+    return all(isinstance(n, Integral) and not isinstance(n, bool) and int(n) > 0 for n in lengths)
+
+
+def _holds_shapes(value: Any) -> bool:
+    if is_shape(value):
+        return True
+    parts = [*value.values()] if isinstance(value, dict) else value
+    return isinstance(parts, tuple | list) and bool(parts) and all(map(_holds_shapes, parts))
 
 
 def is_matrix_free(A: Any) -> bool:

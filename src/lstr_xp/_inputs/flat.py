@@ -1,0 +1,54 @@
+"""An operator on trees as one on arrays."""
+
+from typing import Any
+
+from .._backends.maps import Product
+from .._operators.operator import Operator
+from .._typing import Array
+from .layout import Layout
+from .libraries import Library, library_of
+from .trees import is_tree
+
+
+class Side:
+    """x or the data, which may be a tree. That of x shows only in the first product."""
+
+    __slots__ = ("_batch", "_name", "known", "layout", "options")
+
+    def __init__(self, name: str, batch: bool = False, layout: Layout | None = None) -> None:
+        self._name, self._batch, self.layout, self.known = name, batch, layout, bool(layout)
+        self.options: list[str] = []  # those that were given as arrays, which no tree can take
+
+    def join(self, value: Any, other: Array) -> Array:
+        """A product's result as an array. `other` is what the product was given."""
+        if not self.known:
+            if is_tree(value):
+                lead = tuple(other.shape[:1]) if self._batch else ()
+                self.learn(library_of(other), value, lead)
+            self.known = True
+        return self.layout.join(self._name, value) if self.layout else value
+
+    def learn(self, library: Library, tree: Any, lead: tuple[int, ...]) -> None:
+        for name in self.options:
+            raise ValueError(f"{name} is one array, but x is a tree; give a number or such a tree")
+        self.layout, self.known = Layout(library, self._name, tree, lead), True
+
+    def split(self, array: Array) -> Any:
+        return self.layout.split(array) if self.layout else array
+
+
+def between(product: Product, source: Side, target: Side) -> Product:
+    return lambda array: target.join(product(source.split(array)), array)
+
+
+def flattened(A: Any, x: Side, data: Side, dtype: Any) -> Operator:
+    return Operator(between(A.matvec, x, data), between(A.rmatvec, data, x), dtype=dtype)
+
+
+def first_image(library: Library, A: Operator, b: Array) -> Array:
+    """Aᴴ0, for the structure and the dtype of x."""
+    backend = library.backend
+    dtype = backend.working_dtype(b=b.dtype, A=b.dtype if A.dtype is None else A.dtype)
+    with backend.active():
+        image = backend.call(A.rmatvec, library.zeros(tuple(b.shape), dtype))
+        return backend.accept("the result of rmatvec", image)

@@ -1,0 +1,1 @@
+"""PyTorch tensors, with their gradients."""

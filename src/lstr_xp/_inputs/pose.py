@@ -1,0 +1,197 @@
+"""The caller's A, b and options, rewritten one concern after another."""
+
+from math import inf, prod
+from typing import Any, cast
+
+import numpy as np
+
+from .._backends.backend import dtype_name
+from .._backends.vectors import precision_of
+from .._engine.options import Options, checked
+from .._operators.operator import Operator, is_matrix_free, stands_for_matrix
+from .._typing import Array
+from . import foreign, weighted
+from .derived import derived
+from .flat import Side, first_image, flattened
+from .layout import Layout
+from .libraries import Library, library_of
+from .posed import Posed, Rewritten
+from .regularizer import plain_regularizer
+from .trees import CONTAINERS, Structure, is_array, is_rows, is_tree, mapped
+from .units import inner_options
+from .weights import read_weights, weighted_data
+
+ON_X = {"scale": 1.0, "center": 0.0, "bounds[0]": -inf, "bounds[1]": inf}  # and what None means
+SPECIAL = frozenset(("weights", "regularizer", "scale", "center", "bounds"))
+
+
+def pose(A: Any, b: Any, options: Options, batch: bool = False, keep: bool = False) -> Posed:
+    """If `keep`, the result outlives the call, and must not see later changes to the vectors."""
+    if "weights" not in options and "regularizer" not in options:
+        if type(A) is np.ndarray and type(b) is np.ndarray:
+            return Posed(A, b, options)
+        if type(A) is Operator and A.rmatvec and _is_simple(b, options):
+            x = Side("rmatvec(y)", batch)
+            posed = Rewritten(A, b, options, x)
+            posed.A = flattened(A, x, _ARRAY, A.dtype)
+            return posed
+    is_foreign = foreign.is_foreign(A)
+    is_free = is_foreign or isinstance(A, Operator) or is_matrix_free(A)
+    on_trees = is_foreign or (is_free and not stands_for_matrix(A))
+    if not on_trees and isinstance(b, CONTAINERS) and _is_tree_of_data(b) and not _stacks(b):
+        raise TypeError(f"b is a {type(b).__name__} of arrays, which only an Operator can take")
+    if not on_trees and options.get("weights") is None and options.get("regularizer") is None:
+        return Posed(A, b, options)
+    return _Rewriter(A, b, options, batch, is_foreign, is_free).run(on_trees, keep)
+
+
+class _Rewriter:
+    def __init__(
+        self, A: Any, b: Any, options: Options, batch: bool, is_foreign: bool, is_free: bool
+    ) -> None:
+        self._batch, self._is_foreign, self._is_free = batch, is_foreign, is_free
+        self._given, self._x, self._data = checked(options), Side("rmatvec(y)", batch), _ARRAY
+        self._posed = Rewritten(A, foreign.data(A, b) if is_foreign else b, options, self._x)
+        self._x_dtype: str | None = None
+
+    def run(self, on_trees: bool, keep: bool) -> Posed:
+        posed, given = self._posed, self._given
+        is_tree = on_trees and _is_tree_of_data(posed.b)
+        first = next(Structure(posed.b).leaves("b", posed.b), (0, ()))[1] if is_tree else posed.b
+        library = self._library = posed.library = library_of(first, posed.A, self._is_free)
+        with library.preparing(keep):
+            if keep:
+                self._keep(is_tree)
+            if on_trees:
+                self._flatten(is_tree)
+                self._spread_options()
+            if "weights" in given:
+                self._weigh(on_trees)
+            if "regularizer" in given:
+                given["regularizer"] = plain_regularizer(library, given["regularizer"], self._x)
+        posed.options = cast(Options, given)
+        return posed
+
+    def _keep(self, is_tree: bool) -> None:
+        """Copy what the engine will not hold in the caller's form."""
+        posed, given, copy = self._posed, self._given, self._library.snapshot
+        if is_tree or "weights" in given:
+            posed.b = posed.own["b"] = mapped(copy, posed.b)
+        for name in given.keys() & (SPECIAL - {"regularizer"}):
+            if name == "weights" or not getattr(given[name], "ndim", 0):
+                given[name] = posed.own[name] = mapped(copy, given[name])
+        posed.own |= {name: given[name] for name in given.keys() & {"regularizer"}}
+        if "weights" in given:
+            posed.own |= {name: given[name] for name in given.keys() & {"atol", "callback"}}
+
+    def _flatten(self, is_tree: bool) -> None:
+        posed, library, batch = self._posed, self._library, self._batch
+        A = foreign.adapted_to(posed.A, posed.b, batch) if self._is_foreign else posed.A
+        dtype = library.backend.declared_dtype(A)
+        if is_tree:
+            _, first = next(Structure(posed.b).leaves("b", posed.b), ("", ()))
+            lead = tuple(library.array("b", first).shape[:1]) if batch else ()
+            layout = Layout(library, "b", posed.b, lead)
+            if dtype is not None and A.rmatvec:
+                layout.widen(dtype)
+            posed.b, self._data = layout.join("b", posed.b), Side("matvec(x)", batch, layout)
+        arrays = (name for name, value in self._on_x().items() if getattr(value, "ndim", 0))
+        self._x.options = list(arrays)
+        if A.rmatvec is None:
+            library.require_autodiff()
+            posed.A = derived(library, A, library.array("b", posed.b), self._x, self._data, batch)
+        else:
+            posed.A = flattened(A, self._x, self._data, dtype)
+
+    def _on_x(self) -> dict[str, Any]:
+        given = self._given
+        values = given.get("scale"), given.get("center"), *given.get("bounds", (None, None))
+        return dict(zip(ON_X, values, strict=True))
+
+    def _spread_options(self) -> None:
+        """Trees that are shaped like x become vectors."""
+        values = self._on_x()
+        trees = [name for name, value in values.items() if isinstance(value, CONTAINERS)]
+        if trees and not self._x.known:
+            self._probe()
+        for name in trees:
+            if self._x.layout:
+                like = self._library.backend.working_dtype(b=self._b().dtype)
+                values[name] = self._x.layout.spread(name, values[name], ON_X[name], like)
+            elif isinstance(values[name], dict):
+                raise TypeError(f"{name} is a dict, but x is one array")
+        scale, center, *bounds = values.values()
+        spread = {"scale": scale, "center": center, "bounds": tuple(bounds)}
+        self._given |= {name: spread[name] for name in spread.keys() & self._given.keys()}
+
+    def _weigh(self, on_trees: bool) -> None:
+        posed, library, batch, b = self._posed, self._library, self._batch, self._b()
+        given, A = self._given.pop("weights"), posed.A
+        given = _as_rows(given, posed.b, library) if on_trees and not batch else given
+        if not prod(b.shape) or (batch and not b.ndim):
+            raise ValueError(f"b must hold data for each weight, but has shape {tuple(b.shape)}")
+        if self._is_free:
+            dtype = self._operator_dtype(on_trees)
+        else:
+            A = library.matrix(A)
+            weighted.check_rows(tuple(A.shape), tuple(b.shape), batch)
+            dtype = library.backend.working_dtype(A=A.dtype, b=b.dtype)
+        weights = read_weights(library, given, b, self._data.layout, dtype, batch)
+        b = weighted_data(library, b, weights, dtype)
+        if self._is_free:
+            posed.A, posed.b = weighted.weighted_operator(library, A, weights, batch), b
+        elif batch and len(A.shape) == 2 and not weights.shared:
+            posed.A, posed.b = weighted.shared_matrix(library, A, b, weights, dtype)
+            posed.is_lazy = True
+        else:
+            posed.A = weighted.weighted_matrix(library, A, weights, dtype)
+            posed.b = library.deliver(b)
+        if (weights.units != 1).any():
+            posed.units = weights.units
+            self._given |= inner_options(self._given, weights.units)
+
+    def _operator_dtype(self, on_trees: bool) -> str:
+        """w ⊙ b must not be rounded to single precision if the products have more."""
+        backend, b = self._library.backend, self._b()
+        declared = backend.declared_dtype(self._posed.A)
+        dtype = backend.working_dtype(b=b.dtype, A=b.dtype if declared is None else declared)
+        if precision_of(dtype).real_name == "float64" or declared is not None or not on_trees:
+            return dtype
+        return backend.working_dtype(b=dtype, rmatvec=self._probe())
+
+    def _probe(self) -> str:
+        if self._x_dtype is None:
+            image = first_image(self._library, self._posed.A, self._b())
+            self._x_dtype, self._posed.products = dtype_name(image.dtype), 1
+        return self._x_dtype
+
+    def _b(self) -> Array:
+        return self._library.array("b", self._posed.b)
+
+
+def _is_simple(b: Any, options: Options) -> bool:
+    return not isinstance(b, CONTAINERS) and SPECIAL.isdisjoint(options)
+
+
+def _is_tree_of_data(b: Any) -> bool:
+    return is_tree(b) and not is_rows(b)
+
+
+def _stacks(b: Any) -> bool:
+    """Whether NumPy may make one array of it, as it does for a matrix."""
+    return not isinstance(b, dict) and len({part.shape for part in b if is_array(part)}) < 2
+
+
+def _as_rows(weights: Any, b: Any, library: Library) -> Any:
+    """For a list of rows, the weights may have an entry for each."""
+    if not (is_tree(b) and isinstance(weights, tuple | list) and len(weights) == len(b)):
+        return weights
+    shape, parts = np.shape(b[0]), (1.0 if part is None else part for part in weights)
+    rows = (library.array("weights", part) for part in parts)
+    return np.stack(
+        [np.broadcast_to(library.fitted("weights", w, shape, "b"), shape) for w in rows]
+    )
+
+
+_ARRAY = Side("matvec(x)")
+_ARRAY.known = True

@@ -1,0 +1,75 @@
+"""L in any form as a matrix, an object that stands for one, or an `Operator` on arrays like x."""
+
+from math import prod
+from typing import Any
+
+from .._backends.backend import dtype_name
+from .._backends.maps import Product
+from .._operators.operator import Operator, stands_for_matrix
+from .._typing import Array
+from . import foreign
+from .derived import shapes_of
+from .flat import Side
+from .libraries import Library
+
+
+def plain_regularizer(library: Library, L: Any, x: Side) -> Any:
+    """`x` is that of A, whose first product comes before any of L."""
+    if foreign.is_foreign(L):
+        return Regularizer(library, foreign.adapted("regularizer", L), x, foreign.input_shape(L))()
+    if isinstance(L, Operator) and L.rmatvec is None:
+        library.require_autodiff()
+        return Regularizer(library, L, x, L.x_shape)()
+    has_products = all(callable(getattr(L, name, None)) for name in ("matvec", "rmatvec"))
+    return Regularizer(library, L, x, None)() if has_products and not stands_for_matrix(L) else L
+
+
+class Regularizer:
+    """Learns the form of Lx from the first `matvec`, which must precede the first `rmatvec`."""
+
+    def __init__(self, library: Library, L: Any, x: Side, x_shape: Any) -> None:
+        """`x_shape` is what L states, or None. A flat x is reshaped to it."""
+        self._library, self._L, self._x, self._x_shape = library, L, x, x_shape
+        self._image = Side("the regularizer's matvec(x)")
+        self._stated = None if x_shape is None else shapes_of(x_shape)
+        self._adjoints: dict[str, Product] = {}  # the derived ones, for each dtype of x
+        self._last: tuple[tuple[int, ...], str] = (), ""  # the shape and dtype of x
+
+    def __call__(self) -> Operator:
+        return Operator(self._matvec, self._rmatvec, dtype=getattr(self._L, "dtype", None))
+
+    def _matvec(self, x: Array) -> Array:
+        self._last = tuple(x.shape), dtype_name(x.dtype)
+        return self._image.join(self._L.matvec(self._argument(x)), x)
+
+    def _rmatvec(self, y: Array) -> Array:
+        library, (shape, dtype) = self._library, self._last
+        if not dtype:
+            raise RuntimeError("the regularizer's rmatvec was called before its matvec")
+        if self._L.rmatvec is None:
+            if dtype not in self._adjoints:
+                self._adjoints[dtype] = library.adjoint(self._matvec, library.zeros(shape, dtype))
+            return self._adjoints[dtype](y)
+        name, image = "the regularizer's rmatvec(y)", self._L.rmatvec(self._image.split(y))
+        if self._x.layout:
+            return self._x.layout.join(name, image)
+        return library.backend.reshape(library.array(name, image), shape) if self._stated else image
+
+    def _argument(self, x: Array) -> Any:
+        if not self._stated:
+            return self._x.split(x)
+        structure, shapes = self._stated
+        if self._x.layout:
+            tree = self._x.split(x)
+            parts = [] if structure.is_leaf else structure.leaves("x, for the regularizer,", tree)
+            if [tuple(part.shape) for _, part in parts] == shapes:
+                return tree
+        elif structure.is_leaf and _fits(tuple(x.shape), shapes[0]):
+            return self._library.backend.reshape(x, shapes[0])
+        found = "is a tree of other shapes" if self._x.layout else f"has shape {tuple(x.shape)}"
+        raise ValueError(f"regularizer takes the shape {self._x_shape}, but x {found}")
+
+
+def _fits(shape: tuple[int, ...], stated: tuple[int, ...]) -> bool:
+    """A vector or a column may take any shape of its size."""
+    return shape == stated or (prod(shape) == prod(stated) and shape[1:] in ((), (1,)))
