@@ -135,3 +135,25 @@ def test_a_matrix_that_changes_before_the_backward_pass():
         A *= 2
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         x.sum().backward()
+
+
+def test_a_batch_of_trees_with_real_and_complex_leaves():
+    A, b, w = leaves("complex128", holes=False)
+
+    def matvec(x):
+        return (torch.cat([x["real"] + 0j, x["complex"]], dim=1) @ A.T).split([4, 5], dim=1)
+
+    def rmatvec(y):
+        x = torch.cat(y, dim=1) @ A.conj()
+        return {"real": x[:, :1].real, "complex": x[:, 1:]}
+
+    rows = torch.stack([b, b.conj()])
+    x = solve_batch(
+        Operator(matvec, rmatvec), rows.split([4, 5], dim=1), 0.5, weights=w.split([4, 5]), **TIGHT
+    ).x
+    C = torch.cat([A, 1j * A[:, 1:]], dim=1)[KEPT] * w[KEPT, None]
+    data = (torch.cat([row.real, row.imag]) for row in rows[:, KEPT] * w[KEPT])
+    expected = torch.stack([dense(torch.cat([C.real, C.imag]), row, 0.5) for row in data])
+    assert_same(
+        torch.cat([x["real"], x["complex"].real, x["complex"].imag], 1), expected, [A, b, w]
+    )

@@ -176,6 +176,11 @@ def test_each_item_has_its_own_unit():
         assert_solves(item, item.x, truth(A, b, own))
 
 
+def test_a_batch_of_scalars():
+    batch = solve_batch([[2.0, 0.0]], [4.0, 2.0], multiplier=4.0, weights=[3, 1])
+    assert batch.x == pytest.approx(np.array([[1.8, 0], [0.5, 0]]))
+
+
 def test_only_the_item_that_keeps_a_bad_row_fails():
     A, b, w = spoilt()
     with pytest.warns(ConvergenceWarning, match="1 of 2"):

@@ -1,6 +1,6 @@
 """Weights, trees and others' operators, rewritten into the arguments that the engine takes."""
 
-from .pose import pose
 from .posed import Posed
+from .rewrite import pose
 
 __all__ = ["Posed", "pose"]

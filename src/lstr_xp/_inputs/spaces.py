@@ -47,7 +47,7 @@ def euclidean(name: str, A: Any, adjoint: Any) -> Operator:
 def _each(operation: Callable[[Any, float], Any], value: Any, weights: Any) -> Any:
     if not isinstance(weights, list):
         return operation(value, weights)
-    return [_each(operation, *pair) for pair in zip(value, weights, strict=True)]
+    return tuple(_each(operation, *pair) for pair in zip(value, weights, strict=True))
 
 
 def _weights(name: str, space: Any, embed: Callable[[Any], Any]) -> Any:

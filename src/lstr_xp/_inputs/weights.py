@@ -38,7 +38,7 @@ def read_weights(
     """`layout` is that of b, if it was a tree. `dtype` is the working one."""
     shape, real = tuple(b.shape), precision_of(dtype).real_name
     named = layout.parts("weights", given, 1.0) if layout else [("weights", given, shape)]
-    parts = [_part(library, *each, batch) for each in named if prod(each[2])]
+    parts = [_part(library, name, w, own, batch) for name, w, own in named if prod(own)]
     units = _units(np.max([part.peaks for part in parts], axis=0), real)
     backend, values, kept = library.backend, [], []
     for own, rows, _, _ in parts:

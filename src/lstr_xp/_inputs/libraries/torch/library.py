@@ -71,9 +71,10 @@ class TorchLibrary(Library):
             raise TypeError(
                 f"A is a sparse stack of shape {tuple(A.shape)}; use an Operator for it"
             )
+        native = getattr(torch, dtype)
         if _has_graph(A, weights):
-            return WeighSparse.apply(A, weights, kept, getattr(torch, dtype))
-        return weighed_lines(A.detach(), weights, kept, getattr(torch, dtype)).tensor()
+            return WeighSparse.apply(A, weights, kept, native)  # type: ignore[no-untyped-call]
+        return weighed_lines(A.detach(), weights, kept, native).tensor()
 
     def row_products(self, A: Any, count: int, dtype: str) -> tuple[Product, Product]:
         if A.layout is not torch.strided and _has_graph(A):  # only COO gradients can be added up
@@ -83,7 +84,9 @@ class TorchLibrary(Library):
 
         def product(is_adjoint: bool, rows: Tensor) -> Any:
             apply = products.adjoint if is_adjoint else products.forward
-            return MatrixProduct.apply(A, rows, apply, is_adjoint) if _has_graph(A) else apply(rows)
+            if not _has_graph(A):
+                return apply(rows)
+            return MatrixProduct.apply(A, rows, apply, is_adjoint)  # type: ignore[no-untyped-call]
 
         return partial(product, False), partial(product, True)
 
@@ -91,7 +94,8 @@ class TorchLibrary(Library):
         if not _has_graph(y):
             return A.rmatvec(y)
         image = self.array("the result of rmatvec", A.rmatvec(y.detach()))
-        return Pulled.apply(image, y, OnReals(self.backend, A.matvec))
+        matvec = OnReals(self.backend, A.matvec)
+        return Pulled.apply(image, y, matvec)  # type: ignore[no-untyped-call]
 
     def rescaled(self, value: Any, units: HostArray, power: int) -> Any:
         if isinstance(value, list | tuple):

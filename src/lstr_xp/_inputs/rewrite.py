@@ -28,9 +28,9 @@ SPECIAL = frozenset(("weights", "regularizer", "scale", "center", "bounds"))
 def pose(A: Any, b: Any, options: Options, batch: bool = False, keep: bool = False) -> Posed:
     """If `keep`, the result outlives the call, and must not see later changes to the vectors."""
     if "weights" not in options and "regularizer" not in options:
-        if type(A) is np.ndarray and type(b) is np.ndarray:
+        if type(b) is np.ndarray and (type(A) is np.ndarray or hasattr(type(A), "nnz")):
             return Posed(A, b, options)
-        if type(A) is Operator and A.rmatvec and _is_simple(b, options):
+        if type(A) is Operator and A.x_shape is None and _is_simple(b, options):
             x = Side("rmatvec(y)", batch)
             posed = Rewritten(A, b, options, x)
             posed.A = flattened(A, x, _ARRAY, A.dtype)
@@ -92,7 +92,7 @@ class _Rewriter:
             _, first = next(Structure(posed.b).leaves("b", posed.b), ("", ()))
             lead = tuple(library.array("b", first).shape[:1]) if batch else ()
             layout = Layout(library, "b", posed.b, lead)
-            if dtype is not None and A.rmatvec:
+            if dtype is not None and A.rmatvec is not None:
                 layout.widen(dtype)
             posed.b, self._data = layout.join("b", posed.b), Side("matvec(x)", batch, layout)
         arrays = (name for name, value in self._on_x().items() if getattr(value, "ndim", 0))
@@ -138,6 +138,9 @@ class _Rewriter:
             dtype = library.backend.working_dtype(A=A.dtype, b=b.dtype)
         weights = read_weights(library, given, b, self._data.layout, dtype, batch)
         b = weighted_data(library, b, weights, dtype)
+        if batch and b.ndim == 1 and not on_trees:  # a scalar for each item, for an A of one row
+            b, values, kept = (array[:, None] for array in (b, weights.values, weights.kept))
+            weights = weights._replace(values=values, kept=kept)
         if self._is_free:
             posed.A, posed.b = weighted.weighted_operator(library, A, weights, batch), b
         elif batch and len(A.shape) == 2 and not weights.shared:
@@ -193,5 +196,5 @@ def _as_rows(weights: Any, b: Any, library: Library) -> Any:
     )
 
 
-_ARRAY = Side("matvec(x)")
+_ARRAY = Side("matvec(x)")  # data that are known to be one array; it never changes
 _ARRAY.known = True
