@@ -1,6 +1,7 @@
 """The choice with a regulariser or a box, where each multiplier takes a solve of its own.
 
-A survey of the plain problem gives the noise and a first λ, and a `ladder` of rough solves the last.
+A survey of the plain problem gives the noise and a λ, which is converted to L's scale. Where it rests
+on few components, a `ladder` of rough solves corrects it. A box that holds most of x then lowers it.
 """
 
 from dataclasses import replace
@@ -8,11 +9,13 @@ from math import inf, sqrt
 
 from .._backends.maps import LinearMap
 from .._basis.plan import plan_basis
+from .._iteration.inspection import Inspection
 from .._iteration.krylov import Krylov
 from .._iteration.lstr import Lstr
 from .._iteration.settings import Outcome, Settings
 from .._operators.system import System
 from .._outer import Outer
+from .._outer.course import Course
 from .._result import Result
 from .._status import Status
 from .._subproblem.goals import Multiplier
@@ -23,93 +26,109 @@ from .ladder import Rung, climb
 from .survey import Lane, Survey
 from .watch import Watch
 
-ROUGH = 0.05  # the error that a rough solve leaves in Ax, over the root of the slope
-SPARSE = 0.4  # a smaller share of free entries lets so much less noise into x
+ROUGH = 0.1  # the error that a rough solve leaves in x, over that from noise
+MANY = 12  # components in transition, from which L acts on them much as a number would
+SPARSE = 0.4  # below this share of free entries, the box does part of the damping
 GOING = Status.CONVERGED, Status.INACCURATE, Status.PRECISION_LIMIT  # of a rough solve
 
 
 class CutShort(Exception):
-    def __init__(self, found: Finding, outcome: Outcome) -> None:
-        self.found, self.outcome = found, outcome
+    """By a limit or a fault. Its argument is the `Finding`."""
 
 
 def solve(outer: Outer) -> list[Result]:
     watch, known = Watch(outer.settings), 0.0 if outer.pencil.fault else outer.choice
     with outer.problem.backend.active():
-        try:
-            found = _find(outer, watch) if known is None else Finding(Status.CONVERGED, known)
-        except CutShort as cut:
-            found, outcome = cut.found, cut.outcome
-        else:
-            if complete := found.status is Status.CONVERGED:
-                outer.choice = found.multiplier
-            watch.count_on()
-            settings = final_settings(found, outer.settings, watch)
-            outcome = outer.sketch(found.multiplier, settings, watch.deadline if complete else inf)
+        found = checked(_find(outer, watch)) if known is None else Finding(Status.CONVERGED, known)
+        outcome = _answer(outer, watch, found)
+        if known is None and found.status is outcome.status is Status.CONVERGED:
+            if (relief := _relief(outer, outcome.x)) < 1:
+                found = found._replace(multiplier=found.multiplier * relief)
+                outcome = _answer(outer, watch, found)
+            outer.choice = found.multiplier
         return [outer.result(Multiplier(found.multiplier), marked(outcome, found))]
 
 
+def _answer(outer: Outer, watch: Watch, found: Finding) -> Outcome:
+    watch.count_on()
+    deadline = watch.deadline if found.status is Status.CONVERGED else inf
+    settings = final_settings(found, outer.settings, watch)
+    return outer.course.answer(Multiplier(found.multiplier), settings, deadline)
+
+
+def _relief(outer: Outer, x: Array) -> float:
+    """The factor on λ for the entries of x that are on a bound, and so let no noise in."""
+    pencil = outer.pencil
+    if not pencil.box:
+        return 1.0
+    free = pencil.count(pencil.box.movable(x, pencil.vectors.zeros(pencil.n)))
+    return min(free / pencil.n / SPARSE, 1.0) ** 3 if free else 1.0
+
+
 def _find(outer: Outer, watch: Watch) -> Finding:
+    """The multiplier for no box."""
     pencil, A = outer.pencil, outer.pencil.A
-    b = pencil.b / pencil.unit
-    lane = _lane(outer, A.map, b, bool(A.inspection.mismatch))
-    survey = Survey(lane, b, replace(outer.settings, test_adjoint=False), watch)
-    found = survey.finish()
-    A.products += found.products
-    if not found.steps:  # Aᴴb = 0, or a limit allows no step
+    b, settings = pencil.b / pencil.unit, replace(outer.settings, test_adjoint=False)
+    survey = Survey(_lane(outer, A.map, b, pencil.n, A.inspection), b, settings, watch)
+    found = checked(survey.finish())
+    outer.problem.extra_products += found.products
+    if pencil.plain or not found.steps or not found.multiplier:
         return found
-    plain, (b_norm, gain) = found.multiplier, lane.lstr.krylov.units
-    found = checked(found._replace(multiplier=plain * _softness(outer, lane.lstr.krylov)))
-    if found.status is not Status.CONVERGED:
+    (_, variance, band), (b_norm, gain) = survey.choice, survey.data.lstr.krylov.units
+    noise = b_norm * sqrt(found.multiplier) * sqrt(variance * band)  # its share of the gradient
+    rough = replace(settings, atol=max(ROUGH * noise, settings.atol))
+    found = checked(_converted(outer, survey.data, found, rough))
+    if found.status is Status.CONVERGED and is_flat(survey.count, pencil.n):
+        return _denoising(outer, watch, gain, found)
+    if found.status is not Status.CONVERGED or band > MANY:
         return found
-    if is_flat(survey.count, pencil.n):
-        return found if pencil.plain else checked(_denoising(outer, watch, gain, found))
-    _, variance, band = survey.choice
-    # The slope of noise alone, and a margin for its scatter where few components make it.
-    slope = variance * (2 * band + min(2.0, 4 * band))
-    del survey, lane
-    solver = _Rough(outer, watch, b_norm, slope, ROUGH * b_norm * sqrt(plain) * sqrt(slope))
-    return checked(found._replace(multiplier=climb(found.multiplier, solver.rung)))
+    del survey  # and its vectors
+    # The slope of noise alone, and a margin for its scatter.
+    return _climb(outer, watch, found, variance * (2 * band + min(2.0, 4 * band)), b_norm, rough)
 
 
-class _Rough:
-    """Solves whose gradient is within `atol`. The rungs are for ‖b‖ = 1."""
-
-    def __init__(self, outer: Outer, watch: Watch, b_norm: float, slope: float, atol: float):
-        self._outer, self._watch, self._b_norm, self._slope = outer, watch, b_norm, slope
-        self._settings = replace(outer.settings, atol=max(outer.settings.atol, atol))
-
-    def rung(self, multiplier: float) -> Rung:
-        watch = self._watch
-        watch.count_on()
-        outcome = self._outer.sketch(multiplier, watch.over(self._settings), watch.deadline)
-        status = Status.CALLBACK if watch.stopped else outcome.status
-        if status not in GOING:
-            raise CutShort(Finding(status, multiplier), outcome)
-        slope = self._slope * min(1.0, self._free_share(outcome.x) / SPARSE) ** 2
-        return Rung(multiplier, outcome.residual_norm / self._b_norm, outcome.x_norm, slope)
-
-    def _free_share(self, x: Array) -> float:
-        pencil = self._outer.pencil
-        if not pencil.box:
-            return 1.0
-        return max(pencil.count(pencil.box.movable(x, pencil.vectors.zeros(pencil.n))), 1) / pencil.n
-
-
-def _softness(outer: Outer, krylov: Krylov) -> float:
-    """‖v‖²/‖Lv‖² for the last Krylov vector, which is about as rough as what λ begins to damp."""
-    pencil, v = outer.pencil, krylov.process.v
+def _converted(outer: Outer, lane: Lane, found: Finding, rough: Settings) -> Finding:
+    """λ‖v‖²/‖Lv‖² damps v as much as the plain λ does, and v = dx/dλ is what that one decides on."""
+    pencil, plain = outer.pencil, found.multiplier
+    settings = replace(rough, max_iter=found.steps, time_limit=None, callback=None, audit=False)
+    smooth, sharp = lane.solve([Multiplier(plain * 1.5), Multiplier(plain / 1.5)], settings)
+    outer.problem.extra_products += smooth.products + sharp.products
+    v = (sharp.x - smooth.x) * pencil.x_unit
     length, image = pencil.norms(v, pencil.L.forward(v))
-    gain = image / length if 0 < image < inf else pencil.L.size or 1.0
-    return (pencil.L.unit / gain) * (pencil.L.unit / gain)
+    gain = (image / length if 0 < image < inf else pencil.L.size or 1.0) / pencil.L.unit
+    return found._replace(multiplier=plain / gain / gain)
+
+
+def _climb(
+    outer: Outer, watch: Watch, found: Finding, slope: float, b_norm: float, rough: Settings
+) -> Finding:
+    """The slope is for ‖b‖ = 1."""
+    pencil, before = outer.pencil, outer.pencil.A.products
+    course = Course(pencil.unboxed(), outer.memory)
+
+    def rung(multiplier: float) -> Rung:
+        watch.count_on()
+        outcome = course.answer(Multiplier(multiplier), watch.over(rough), watch.deadline)
+        if (status := Status.CALLBACK if watch.stopped else outcome.status) not in GOING:
+            raise CutShort(Finding(status, multiplier, max(found.steps, len(outcome.history))))
+        return Rung(multiplier, outcome.residual_norm / b_norm, outcome.x_norm)
+
+    try:
+        found = found._replace(multiplier=climb(found.multiplier, slope, rung))
+    except CutShort as cut:
+        (found,) = cut.args
+    # They are billed apart, or the last solve would judge by them that a dense method pays.
+    outer.problem.extra_products += pencil.A.products - before
+    pencil.A.products = before
+    return found
 
 
 def _denoising(outer: Outer, watch: Watch, gain: float, found: Finding) -> Finding:
-    """For ‖Ax‖ = gain ‖x‖. It takes products with L only."""
+    """For ‖Ax‖ = gain ‖x‖. It takes one product with A, and the rest with L."""
     pencil, L = outer.pencil, outer.pencil.L
-    x = pencil.A.adjoint(pencil.b) if pencil.start.norm else pencil.start.pull
+    x = pencil.A.adjoint(pencil.b)
     transpose = LinearMap(L.adjoint, L.forward, pencil.vectors, L.map.cost)
-    lane = _lane(outer, transpose, x, bool(L.inspection.mismatch), L.rows)
+    lane = _lane(outer, transpose, x, L.rows, L.inspection)
     watch.count_on()
     settings = Settings(pencil.eps, outer.settings.max_iter)
     mirrored = Mirrored(lane, x, settings, watch).finish()
@@ -118,12 +137,11 @@ def _denoising(outer: Outer, watch: Watch, gain: float, found: Finding) -> Findi
     return mirrored._replace(multiplier=lam)
 
 
-def _lane(outer: Outer, A: LinearMap, b: Array, unmatched: bool, n: int = 0) -> Lane:
-    """A has n columns, if not as many as x has entries."""
-    pencil, vectors, n = outer.pencil, outer.pencil.vectors, n or outer.pencil.n
+def _lane(outer: Outer, A: LinearMap, b: Array, n: int, inspection: Inspection) -> Lane:
+    """For an A of n columns, whose products have had this inspection."""
+    pencil, vectors = outer.pencil, outer.pencil.vectors
     unit, itemsize = vectors.unit_for(pencil.norms(b)[0]), vectors.precision.itemsize
     plan = plan_basis((b.shape[0], n), A.cost, itemsize, outer.settings.max_iter, *outer.memory)
-    orthogonal = 0 if unmatched else plan.orthogonal
-    # No x is formed, so vectors are held only to reorthogonalise.
-    plan = plan._replace(orthogonal=orthogonal, ahead=pencil.remote).within(min(plan.capacity, 3 * orthogonal + 3))
-    return Lane(System(A, b, unit), Lstr(Krylov(vectors, n, unit, plan)))
+    orthogonal = 0 if inspection.mismatch else plan.orthogonal
+    plan = plan._replace(orthogonal=orthogonal, ahead=pencil.remote)
+    return Lane(System(A, b, unit), Lstr(Krylov(vectors, n, unit, plan), inspection))

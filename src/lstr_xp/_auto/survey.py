@@ -1,5 +1,6 @@
 """The Krylov spaces of b and of a random probe, which grow together until the choice is settled."""
 
+from collections.abc import Sequence
 from functools import partial
 from math import ceil, inf, sqrt
 
@@ -9,11 +10,11 @@ from .._backends.vectors import Vectors
 from .._engine.session import drive
 from .._iteration.krylov import Krylov
 from .._iteration.lstr import Lstr
-from .._iteration.settings import Settings
+from .._iteration.settings import Outcome, Settings
 from .._operators.system import System
 from .._status import Status
 from .._subproblem.bidiagonal import Projection
-from .._subproblem.goals import Multiplier
+from .._subproblem.goals import Goal, Multiplier
 from .._typing import Array
 from .finding import Finding
 from .rule import Choice, choose_multiplier
@@ -21,7 +22,7 @@ from .spectrum import Quadrature, Spectrum
 from .watch import Watch
 
 GROWTH = 1.25  # of k between two choices, which keeps the host's work O(k)
-SETTLED = 0.03  # the bound ‖g‖/λ‖x‖ on the relative error of x, at which a choice stands
+SETTLED = 0.3  # the error of x from the iteration over that from noise, at which a choice stands
 FINE = Status.CONVERGED, Status.MAX_ITER  # of a run that was given a number of steps
 
 
@@ -39,6 +40,9 @@ class Lane:
         self.k = min(max(self.k, len(outcome.history)), self.lstr.krylov.matrix.k)
         self.products += outcome.products
         return outcome.status
+
+    def solve(self, goals: Sequence[Goal], settings: Settings) -> list[Outcome]:
+        return drive(self._system, self.lstr, partial(self.lstr.solve, goals, settings))
 
     def spectrum(self) -> Spectrum:
         matrix = self.lstr.krylov.matrix
@@ -113,8 +117,10 @@ class Survey:
         self.multiplier = self.choice.multiplier * a * a
 
     def _is_settled(self) -> bool:
-        p = Projection(self.data.lstr.krylov.matrix, self.choice.multiplier, self.data.k)
-        return bool(p.gradient <= SETTLED * p.multiplier * sqrt(p.square))
+        """Later steps move x by at most ‖g‖/λ, and the noise in it is about √(ν band/λ)."""
+        multiplier, variance, band = self.choice
+        gradient = Projection(self.data.lstr.krylov.matrix, multiplier, self.data.k).gradient
+        return bool(gradient <= SETTLED * sqrt(multiplier * variance * band))
 
     def _extend_probe(self) -> Status:
         vectors = self.data.lstr.krylov.vectors

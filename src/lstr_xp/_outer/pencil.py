@@ -98,6 +98,12 @@ class Pencil:
         twin._begin(twin.at(self.start.x))
         return twin
 
+    def unboxed(self) -> "Pencil":
+        twin = copy(self)
+        twin.box = None
+        twin._begin(twin._origin(self.vectors.zeros(self.n)))
+        return twin
+
     def at(self, x: Array) -> Point:
         return self.point(x, self.b - self.A.forward(x), True)
 

@@ -10,7 +10,7 @@ from .._engine.options import Options, checked, configure
 from .._engine.problem import Problem
 from .._engine.progress import showing
 from .._engine.reduction import small_options
-from .._iteration.settings import Outcome, Settings
+from .._iteration.settings import Outcome
 from .._result import Result
 from .._subproblem.goals import Goal, Multiplier
 from .._typing import Array
@@ -37,7 +37,7 @@ class Outer:
             self._box = checked_box(given["bounds"], problem) if "bounds" in given else None
             self.pencil = Pencil(problem, L, self._box, self.settings)
         self.memory = given.get("max_vectors"), given.get("reorthogonalize")
-        self._course = Course(self.pencil, self.memory)
+        self.course = Course(self.pencil, self.memory)
         self.choice: float | None = None  # the multiplier of `auto`, once it is known
 
     def arguments(self) -> tuple[Array, dict[str, Any]]:
@@ -64,16 +64,11 @@ class Outer:
             end(all(result.success for result in results))
         return results
 
-    def sketch(self, multiplier: float, settings: Settings, deadline: float) -> Outcome:
-        """An answer at another tolerance, whose x is the pencil's. The next result pays for it."""
-        with self.problem.backend.active():
-            return self._course.answer(Multiplier(multiplier), settings, deadline)
-
     def _results(self, goals: Sequence[Goal]) -> list[Result]:
         limit = self.settings.time_limit
         deadline = inf if limit is None else monotonic() + limit
         with self.problem.backend.active():
-            return [self.result(g, self._course.answer(g, self.settings, deadline)) for g in goals]
+            return [self.result(g, self.course.answer(g, self.settings, deadline)) for g in goals]
 
     def result(self, goal: Goal, outcome: Outcome) -> Result:
         problem, pencil, box, z = self.problem, self.pencil, self._box, outcome.x
