@@ -18,10 +18,11 @@ from .._engine.region import lacks_column_axis
 from .._operators.operator import is_matrix_free
 from .._result import Result
 from .._subproblem.goals import Goal
-from .closure import Closure, Watched, differ
+from .closure import Closure, Watched, differ, images_of
 from .function import Implicit, Record
 from .modes import as_in_a_solve, is_recording, refuse_tangents, refuse_transforms
 from .products import RowMap, matrix_products, operator_products
+from .refusal import refusing, stand_in
 from .rows import as_pairs, from_pairs, norms, ratio
 from .sensitivity import Duals, Sensitivity, Solved
 from .tape import Arguments, Tape
@@ -53,14 +54,16 @@ class TorchTape(Tape):
         super().__init__(self._watched or A)
         self._A, self._options = A, options
         vectors = b, options.get("scale"), options.get("center")
-        refuse_tangents([A, *vectors])
+        self._L, self._bounds = options.get("regularizer"), _bounds(options)
+        refuse_tangents([A, *vectors, self._L, *self._bounds])
+        self._bounds = tuple(map(_copied, self._bounds)) if keep else self._bounds
         self._vectors: Sequence[Any] = [_copied(vector) for vector in vectors] if keep else vectors
         self._version = _version(A)
         self._first_images: Sequence[Tensor] = ()
 
     def arguments(self, b: Tensor, options: dict[str, Any]) -> Arguments:
         b, scale, center = self._vectors
-        region: Any = options | {"scale": scale, "center": center}
+        region: Any = options | {"scale": scale, "center": center, "bounds": self._bounds or None}
         return TorchArguments(self._A, b, region)
 
     def begin(self) -> None:
@@ -71,6 +74,8 @@ class TorchTape(Tape):
     def attach(
         self, results: list[Result], goals: Sequence[Goal], values: Sequence[Any]
     ) -> list[Result]:
+        if self._L is not None or self._bounds:
+            return self._refusing(results, values)
         if not self._is_wanted(values):
             return results
         with as_in_a_solve(results[0].x, record=True):
@@ -85,6 +90,17 @@ class TorchTape(Tape):
             return x
         with as_in_a_solve(x, record=True):
             return self._tied(x, items, kind(inf), value, self._closure(x, True), True)
+
+    def _refusing(self, results: list[Result], values: Sequence[Any]) -> list[Result]:
+        wanted, x = self._is_wanted(values), results[0].x
+        if not is_recording():
+            return results
+        with as_in_a_solve(x, record=True):
+            arguments = [self._A, *self._vectors, *values, *self._bounds, stand_in(self._L, x)]
+            if wanted and self._watched:
+                arguments += images_of(operator_products(self._A, self._vectors[0], x, False))
+            option = "bounds" if self._L is None else "a regularizer"
+            return [replace(r, x=refusing(option, r.x, arguments)) for r in results]
 
     def _is_wanted(self, values: Sequence[Any]) -> bool:
         refuse_tangents(values)
@@ -154,6 +170,10 @@ class TorchTape(Tape):
         return [x, b, scale, center]
 
 
+def _bounds(options: Options) -> tuple[Any, ...]:
+    return () if options.get("bounds") is None else checked(options)["bounds"]
+
+
 def _descent(A: RowMap, b: Tensor, scale: Tensor | None, center: Tensor | None) -> Tensor:
     """dx/dΔ at Δ = 0, from above: steepest descent in the norm of the region."""
     r, weights = b if center is None else b - A.forward(center), 1 if scale is None else 1 / scale
@@ -203,6 +223,8 @@ def _copied(value: Any) -> Any:
 
 
 def _detached(value: Any) -> Any:
+    if type(value) is tuple:  # the bounds
+        return tuple(map(_detached, value))
     return value.detach() if isinstance(value, Tensor) else value
 
 

@@ -1,6 +1,6 @@
 """The rounds in a box. Projected steps find the face, and the iteration solves on it."""
 
-from math import inf
+from math import inf, sqrt
 from typing import NamedTuple
 
 from .._typing import Array
@@ -61,7 +61,7 @@ class Bounded(Loop):
 
     def _solve_face(self) -> None:
         pencil, descent, point, gradient = self._pencil, self._descent, self.point, self.gradient
-        free = self._free if descent.held is None else self._free & ~descent.held
+        free = descent.face(point, self.steering.lam, self._free)
         gate = self._gate / 2 / gradient if gradient > self._gate else 0.0
         correction = self._correct(free, max(self._rtol, gate), inf)
         moved = descent.follow(point, self.steering.lam, correction.d)
@@ -94,7 +94,9 @@ class Bounded(Loop):
             basis.add(z, length)
         curve, enough, rigour = basis.curve(point, lam), self._enough(), self._bracket.rigour
         wanted = steering.root(point, curve, enough / force if force else inf)
-        self._gate = rigour * min(abs(wanted - lam), lam) * force
+        # The objective may still fall by about g²/λ, which must not explain the miss.
+        unsure = sqrt(rigour * lam * steering.miss(point)) * pencil.L.size
+        self._gate = min(rigour * min(abs(wanted - lam), lam) * force, unsure) if force else unsure
         self._resolved = rigour * lam * force >= 10 * enough or not force or not wanted
         met = self.gradient <= enough or self._stalls >= STALLS
         if not self._may_steer(met):

@@ -19,7 +19,7 @@ from .pencil import Pencil, Point
 from .terms import Stack
 
 CAREFUL = 0.0  # the tolerance that stands for: until d can be vouched for
-ENDINGS = Status.CALLBACK, Status.TIME_LIMIT, Status.NOT_FINITE
+ENDINGS = Status.TIME_LIMIT, Status.NOT_FINITE
 
 
 class Correction(NamedTuple):
@@ -60,8 +60,7 @@ class Corrector:
     def record(self, point: Point, lam: float, gradient: float) -> None:
         """Count a step that was made without the iteration."""
         self.history.append(self._describe(len(self.history) + 1, point, lam, gradient))
-        if (callback := self._settings.callback) and callback(self.history[-1]):
-            self._ending = Status.CALLBACK
+        self._tell(self.history[-1])
 
     def solve(
         self,
@@ -88,13 +87,12 @@ class Corrector:
             return self._describe(done + step.iteration, shown or point, lam, step.gradient_norm)
 
         settings = self._inner(rtol, int(min(most, self._settings.max_iter - done)), K.rows)
-        if callback := self._settings.callback:
-            settings.callback = lambda step: callback(described(step))
+        settings.callback = settings.callback and (lambda step: self._tell(described(step)))
         plan = self._plan(K, pencil.n if free is None else pencil.count(free), settings.max_iter)
         lstr = Lstr(Krylov(vectors, pencil.n, unit, plan), pencil.inspection)
         outcome = _run(system, lstr, settings)
         self.history += (described(outcome.history[k]) for k in range(len(outcome.history)))
-        self._ending = outcome.status if outcome.status in ENDINGS else None
+        self._ending = outcome.status if outcome.status in ENDINGS else self._ending
         size = lstr.krylov.matrix.norm * lstr.krylov.units.a
         # The iteration judges rounding beside the larger of ‖d‖ and ‖rhs‖/‖K‖.
         rounding = outcome.rounding and outcome.rounding * max(outcome.x_norm, norm / size)
@@ -110,6 +108,12 @@ class Corrector:
             outcome.status is Status.MAX_ITER,
             outcome.finished,
         )
+
+    def _tell(self, step: Iteration) -> bool:
+        """Whether the callback asks to stop."""
+        if (callback := self._settings.callback) and callback(step):
+            self._ending = Status.CALLBACK
+        return self._ending is not None
 
     def _describe(self, k: int, point: Point, lam: float, gradient: float) -> Iteration:
         return Iteration(k, *self._pencil.figures(point, lam, gradient), lam > 0)

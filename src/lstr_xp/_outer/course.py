@@ -4,6 +4,7 @@ from dataclasses import replace
 from math import inf, sqrt
 from typing import Any
 
+from .._iteration.notes import BLOWN_UP
 from .._iteration.settings import Outcome, Settings
 from .._status import SUCCESSES, Status
 from .._subproblem.goals import Goal, Multiplier, Noise, Radius
@@ -33,8 +34,8 @@ class Course:
         corrector = Corrector(pencil, settings, self._memory, deadline)
         if pencil.fault:
             return self._filled(Outcome(status=pencil.fault, note=pencil.refusal), start, 0.0)
-        if self._anchor.penalty > radius:
-            self._approach(radius, settings, deadline)
+        if self._anchor.penalty > radius and not self._approach(radius, settings, deadline):
+            goal = Multiplier(inf)  # the box only touches the region
         if isinstance(goal, Noise):
             at_start = start.residual <= goal.noise and (pencil.plain or not start.penalty)
         else:
@@ -54,6 +55,10 @@ class Course:
         if point.penalty > radius and outcome.status is not Status.CONVERGED:
             point = self._pulled_in(point, radius)
             gradient = pencil.slope(point, lam)[0] if lam < inf else inf
+        if outcome.status is Status.CONVERGED and self._is_blown_up(
+            point, goal, settings, deadline
+        ):
+            outcome.alarming, outcome.note = True, f"{outcome.note} {BLOWN_UP}".strip()
         if outcome.status in SUCCESSES and lam < inf:
             self._point, self._pivot = point, loop.steering.pivot if lam else 0.0
         outcome.on_boundary = lam > 0 and not isinstance(given, Multiplier)
@@ -79,8 +84,8 @@ class Course:
             return Bounded(pencil, corrector, steering, x, pencil.box)
         return Unbounded(pencil, corrector, steering, x, self._kept)
 
-    def _approach(self, radius: float, settings: Settings, deadline: float) -> None:
-        """Find a point of the box that is in the region, or raise. It takes products with L only."""
+    def _approach(self, radius: float, settings: Settings, deadline: float) -> bool:
+        """Whether the box reaches into the region, from products with L. Raises if it misses."""
         pencil, status = self._pencil, Status.CONVERGED
         if not pencil.plain:
             alone, enough = pencil.penalty_alone(), radius / pencil.l_unit
@@ -88,12 +93,24 @@ class Course:
             corrector = Corrector(alone, settings, self._memory, deadline)
             loop = self._loop(alone, Multiplier(0.0), corrector, settings.rtol, alone.start)
             status, self._anchor = loop.run(), pencil.at(loop.point.x)
-        least = self._anchor.penalty
-        if status is Status.CONVERGED and least > radius and not self._is_null(self._anchor):
+        least, blur = self._anchor.penalty, 4 * pencil.eps * pencil.L.size * self._anchor.norm
+        if status is Status.CONVERGED and least > radius + blur:
             raise ValueError(
                 f"the bounds leave no x in the region: they need a radius of at least "
                 f"{least / pencil.l_unit:.6g}, but it is {radius / pencil.l_unit:.6g}"
             )
+        return least <= radius or status is not Status.CONVERGED
+
+    def _is_blown_up(self, point: Point, goal: Goal, settings: Settings, deadline: float) -> bool:
+        """Whether x is fitting noise: it is large, and a slightly larger noise norm shrinks it."""
+        pencil = self._pencil
+        large = point.penalty * pencil.A.size > 10 * pencil.b_norm * pencil.L.size
+        if not (isinstance(goal, Noise) and large):
+            return False
+        corrector = Corrector(pencil, replace(settings, callback=None), self._memory, deadline)
+        corrector.strict = False
+        loop = self._loop(pencil, Noise(1.1 * goal.noise), corrector, 1.0, pencil.start)
+        return loop.run() is Status.CONVERGED and 4 * loop.point.penalty < point.penalty
 
     def _is_null(self, point: Point) -> bool:
         return point.penalty <= 4 * self._pencil.eps * self._pencil.L.size * point.norm

@@ -10,6 +10,7 @@ from .pencil import Pencil, Point
 
 ENOUGH = 1e-2  # of the decrease that the gradient promises
 SHRINK, SHORT = 0.35, 0.02  # a step that is too long shrinks by one, until it is the other
+STRONG = 0.8  # of the largest gradient at a bound
 
 
 class Trial(NamedTuple):
@@ -29,6 +30,7 @@ class Descent:
     def __init__(self, pencil: Pencil, box: Box) -> None:
         self._pencil, self._box, self._model = pencil, box, Model(pencil)
         self.held: Array | None = None  # entries that the next correction must leave alone
+        self._wary = False  # entries had to be held, so few are released at a time
         self.whole = False  # the last correction fitted in the box
         self.clipped = 0  # entries, in the last step
 
@@ -42,6 +44,17 @@ class Descent:
             self._model.forget()
         trial = self._try(point, lam, g * (norm / (pencil.size(lam) ** 2 or 1.0)))
         return self._take(point, trial, self._stretch(point, trial))
+
+    def face(self, point: Point, lam: float, free: Array) -> Array:
+        """Those of the `free` entries that the next correction may move."""
+        if self.held is not None:
+            free = free & ~self.held
+        if not self._wary:
+            return free
+        pencil, descent = self._pencil, point.descent(lam)
+        inside = self._box.movable(point.x, pencil.vectors.zeros(pencil.n))
+        pulls = pencil.vectors.xp.abs(pencil.masked(descent, free & ~inside))
+        return free & (inside | (pulls >= STRONG * pencil.vectors.xp.max(pulls)))
 
     def follow(self, point: Point, lam: float, d: Array) -> Point:
         """The first of clip(x + td), for t = 1 and less, that lowers the objective enough.
@@ -57,6 +70,7 @@ class Descent:
                 break
             t = max(t * SHRINK, reach) if t > SHORT else reach
         self.whole = t == 1 and not self.clipped
+        self._wary = self.held is not None if self.whole else self._wary
         if self.clipped and (not good or t <= max(reach, SHRINK**2)):
             self.held = trial.cut if self.held is None else self.held | trial.cut
         else:

@@ -43,9 +43,9 @@ class Outer:
         backend, shape = self._problem.backend, self._problem.x_shape
         b, own = self._problem.own_vectors()
         if box := self._box:
-            bounds = [
+            bounds = tuple(
                 backend.deliver(backend.reshape(end, shape)) for end in (box.lower, box.upper)
-            ]
+            )
             return b, self._given | own | {"bounds": bounds}
         return b, self._given | own
 

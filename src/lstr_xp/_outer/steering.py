@@ -31,7 +31,6 @@ class Steering:
             self.target, self.most = goal.radius, pencil.vectors.huge**0.75
         else:
             self.target = goal.noise
-        self.trail: list[tuple[float, float]] = []  # ‖r‖ and ‖x‖ at each move
         self._margin = 2 * self._eps  # by which the aim is inside the radius, relatively
         self._slack = min(1e-3 * rtol, 1e-6) + 16 * self._eps
         self._window, self._rising, self._tried_zero = WINDOW, False, False
@@ -47,6 +46,11 @@ class Steering:
             return inside and (not self.lam or point.penalty >= least)
         miss, slack = point.residual - aim, self._slack * aim + blur
         return (miss <= slack or not self.lam) and (miss >= -slack or self.lam == self.most)
+
+    def miss(self, point: Point) -> float:
+        """How far x is from the goal, as a change in the objective."""
+        norm = point.penalty if self.is_radius else point.residual
+        return abs(norm - self.target) * (norm + self.target) * (self.lam if self.is_radius else 1)
 
     def root(self, point: Point, curve: Curve, negligible: float) -> float:
         """The next λ. A `negligible` one gives way to 0, unless that has been tried."""
@@ -72,7 +76,6 @@ class Steering:
 
     def move(self, point: Point, lam: float) -> None:
         """From this point, go on at λ."""
-        self.trail.append((point.residual, point.norm))
         if self.is_radius and 0 < point.penalty - self.target < 4 * self._blur(point):
             self._margin = min(2 * self._margin, 0.1)  # rounding has carried x out
         self.lam, self._tried_zero = lam, self._tried_zero or not lam

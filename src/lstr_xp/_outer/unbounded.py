@@ -10,7 +10,8 @@ from .pencil import Pencil, Point
 from .steering import Steering
 from .subspace import Basis, Subspace
 
-P = dict(first=0.1, tight=1e-2, most=10, grow=1.3)
+ROUGH, SHARE = 0.03, 0.1  # a correction's tolerance: at most one, and the other of λ's last change
+STEPS, GROWTH = 10, 1.3  # its limit on iterations, which grows each time it is reached
 
 
 @dataclass
@@ -26,7 +27,7 @@ class Unbounded(Loop):
         self, pencil: Pencil, corrector: Corrector, steering: Steering, point: Point, kept: Kept
     ) -> None:
         super().__init__(pencil, corrector, steering, point)
-        self._kept, self._rtol, self._most = kept, P["first"], P["most"]
+        self._kept, self._rtol, self._most = kept, ROUGH, float(STEPS)
         self._shortcut, self._longest = True, 0
 
     def _round(self) -> None:
@@ -51,10 +52,8 @@ class Unbounded(Loop):
             self._steer()
             # A better correction would be wasted on a λ that is still moving.
             change = abs(steering.lam / lam - 1) if lam else 0.1
-            self._rtol = min(
-                P["first"], P["tight"] * max(change, self.gradient / (gradient or inf))
-            )
-            self._most *= P["grow"] if correction.cut_short else 1
+            self._rtol = min(ROUGH, SHARE * max(change, self.gradient / (gradient or inf)))
+            self._most *= GROWTH if correction.cut_short else 1
         self._longest = max(self._longest, correction.steps)
         self._weigh(correction, point, True)
         if self._careful and steering.fixed and not point.norm:  # the correction is all of x

@@ -5,7 +5,7 @@ from math import inf, sqrt
 from .._iteration.answer import NOISE_EXCESS
 from .._iteration.audit import TOLERANCES
 from .._iteration.inspection import UNMATCHED
-from .._iteration.notes import BLOWN_UP, round_up
+from .._iteration.notes import round_up
 from .._iteration.settings import Outcome
 from .._status import Status
 from .._subproblem.criteria import AIM
@@ -32,7 +32,7 @@ def judged(pencil: Pencil, loop: Loop, status: Status, adapt: bool) -> Outcome:
         if unreachable and loop.gradient > TOLERANCES * tolerance:
             outcome.status = Status.PRECISION_LIMIT
         elif not (loop.steering.fixed or loop.steering.is_radius):
-            notes.append(_fit_to_noise(pencil, loop, outcome))
+            _fit_to_noise(pencil, loop, outcome)
     if outcome.status is Status.CONVERGED:
         _assess(pencil, loop, outcome)
     elif outcome.status in (Status.INACCURATE, Status.PRECISION_LIMIT):
@@ -41,7 +41,7 @@ def judged(pencil: Pencil, loop: Loop, status: Status, adapt: bool) -> Outcome:
     return outcome
 
 
-def _fit_to_noise(pencil: Pencil, loop: Loop, outcome: Outcome) -> str:
+def _fit_to_noise(pencil: Pencil, loop: Loop, outcome: Outcome) -> None:
     """The rounding of r may explain a miss, but cannot excuse one."""
     steering, point, noise = loop.steering, loop.point, loop.steering.target
     miss, slack = point.residual - noise, NOISE_EXCESS * noise + 100 * pencil.eps * pencil.b_norm
@@ -49,12 +49,6 @@ def _fit_to_noise(pencil: Pencil, loop: Loop, outcome: Outcome) -> str:
         outcome.status = Status.NOISE_TOO_SMALL
     elif miss > slack or (-miss > slack and steering.lam < steering.most):
         outcome.status = Status.PRECISION_LIMIT
-    elif point.norm * pencil.A.size > 10 * pencil.b_norm and any(
-        residual <= 1.1 * noise and 4 * norm < point.norm for residual, norm in steering.trail
-    ):
-        outcome.alarming = True
-        return BLOWN_UP
-    return ""
 
 
 def _assess(pencil: Pencil, loop: Loop, outcome: Outcome) -> None:
