@@ -45,9 +45,9 @@ class Outer:
         backend, shape = self.problem.backend, self.problem.x_shape
         b, own = self.problem.own_vectors()
         if box := self._box:
-            bounds = [
+            bounds = tuple(
                 backend.deliver(backend.reshape(end, shape)) for end in (box.lower, box.upper)
-            ]
+            )
             return b, self._given | own | {"bounds": bounds}
         return b, self._given | own
 
