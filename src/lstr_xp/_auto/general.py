@@ -1,7 +1,7 @@
 """The choice with a regulariser or a box, where each multiplier takes a solve of its own.
 
-A survey of the plain problem gives the noise and a λ, which is converted to L's scale. Where it rests
-on few components, a `ladder` of rough solves corrects it. A box that holds most of x then lowers it.
+A survey of the plain problem gives a λ, which is converted to L's scale. If x has few components,
+λ is then moved until the residual is the plain one. A box that holds most of x lowers it.
 """
 
 from dataclasses import replace
@@ -18,22 +18,19 @@ from .._outer import Outer
 from .._outer.course import Course
 from .._result import Result
 from .._status import Status
-from .._subproblem.goals import Multiplier
+from .._subproblem.goals import Multiplier, Noise
+from .._subproblem.search import LIMITS
 from .._typing import Array
 from .denoising import Mirrored, is_flat
 from .finding import Finding, checked, final_settings, marked
-from .ladder import Rung, climb
 from .survey import Lane, Survey
 from .watch import Watch
 
 ROUGH = 0.1  # the error that a rough solve leaves in x, over that from noise
-MANY = 12  # components in transition, from which L acts on them much as a number would
+FEW = 40  # components of x that b determines. On more, L acts much as a number would
+REACH = 1e-2, 1e6  # the factors by which matching a residual may change λ
 SPARSE = 0.4  # below this share of free entries, the box does part of the damping
-GOING = Status.CONVERGED, Status.INACCURATE, Status.PRECISION_LIMIT  # of a rough solve
-
-
-class CutShort(Exception):
-    """By a limit or a fault. Its argument is the `Finding`."""
+CUTS = *LIMITS, Status.CALLBACK, Status.NOT_FINITE
 
 
 def solve(outer: Outer) -> list[Result]:
@@ -74,21 +71,23 @@ def _find(outer: Outer, watch: Watch) -> Finding:
     outer.problem.extra_products += found.products
     if pencil.plain or not found.steps or not found.multiplier:
         return found
-    (_, variance, band), (b_norm, gain) = survey.choice, survey.data.lstr.krylov.units
+    (_, variance, band, freedom), krylov = survey.choice, survey.data.lstr.krylov
+    (b_norm, gain), flat = krylov.units, is_flat(survey.count, pencil.n)
+    # A little more keeps it clear of the least residual, near which λ is hardly determined.
+    misfit = b_norm * sqrt(survey.projection().misfit + variance / 2)
     noise = b_norm * sqrt(found.multiplier) * sqrt(variance * band)  # its share of the gradient
     rough = replace(settings, atol=max(ROUGH * noise, settings.atol))
     found = checked(_converted(outer, survey.data, found, rough))
-    if found.status is Status.CONVERGED and is_flat(survey.count, pencil.n):
+    del survey, krylov  # and their vectors
+    if found.status is Status.CONVERGED and flat:
         return _denoising(outer, watch, gain, found)
-    if found.status is not Status.CONVERGED or band > MANY:
-        return found
-    del survey  # and its vectors
-    # The slope of noise alone, and a margin for its scatter.
-    return _climb(outer, watch, found, variance * (2 * band + min(2.0, 4 * band)), b_norm, rough)
+    if found.status is Status.CONVERGED and freedom < FEW:
+        return _matched(outer, watch, found, misfit, rough)
+    return found
 
 
 def _converted(outer: Outer, lane: Lane, found: Finding, rough: Settings) -> Finding:
-    """λ‖v‖²/‖Lv‖² damps v as much as the plain λ does, and v = dx/dλ is what that one decides on."""
+    """λ‖v‖²/‖Lv‖² damps v = dx/dλ, on which the plain λ decides, as much as that one does."""
     pencil, plain = outer.pencil, found.multiplier
     settings = replace(rough, max_iter=found.steps, time_limit=None, callback=None, audit=False)
     smooth, sharp = lane.solve([Multiplier(plain * 1.5), Multiplier(plain / 1.5)], settings)
@@ -99,28 +98,21 @@ def _converted(outer: Outer, lane: Lane, found: Finding, rough: Settings) -> Fin
     return found._replace(multiplier=plain / gain / gain)
 
 
-def _climb(
-    outer: Outer, watch: Watch, found: Finding, slope: float, b_norm: float, rough: Settings
-) -> Finding:
-    """The slope is for ‖b‖ = 1."""
+def _matched(outer: Outer, watch: Watch, found: Finding, misfit: float, rough: Settings) -> Finding:
+    """The λ at which L, with no box, leaves this residual norm."""
     pencil, before = outer.pencil, outer.pencil.A.products
+    watch.count_on()
     course = Course(pencil.unboxed(), outer.memory)
-
-    def rung(multiplier: float) -> Rung:
-        watch.count_on()
-        outcome = course.answer(Multiplier(multiplier), watch.over(rough), watch.deadline)
-        if (status := Status.CALLBACK if watch.stopped else outcome.status) not in GOING:
-            raise CutShort(Finding(status, multiplier, max(found.steps, len(outcome.history))))
-        return Rung(multiplier, outcome.residual_norm / b_norm, outcome.x_norm)
-
-    try:
-        found = found._replace(multiplier=climb(found.multiplier, slope, rung))
-    except CutShort as cut:
-        (found,) = cut.args
+    outcome = course.answer(Noise(misfit), watch.over(rough), watch.deadline)
     # They are billed apart, or the last solve would judge by them that a dense method pays.
     outer.problem.extra_products += pencil.A.products - before
     pencil.A.products = before
-    return found
+    if (status := Status.CALLBACK if watch.stopped else outcome.status) in CUTS:
+        return found._replace(status=status, steps=max(found.steps, len(outcome.history)))
+    if status is not Status.CONVERGED:
+        return found
+    low, high = found.multiplier * REACH[0], found.multiplier * REACH[1]
+    return found._replace(multiplier=min(max(outcome.multiplier, low), high))
 
 
 def _denoising(outer: Outer, watch: Watch, gain: float, found: Finding) -> Finding:

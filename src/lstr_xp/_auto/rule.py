@@ -33,6 +33,7 @@ class Choice(NamedTuple):
     multiplier: float
     variance: float  # ν, for ‖b‖ = 1
     band: float  # Σ f(1 − f) over the filter factors f: about how many of them are in transition
+    freedom: float  # Σ f
 
 
 def choose_multiplier(data: Spectrum, count: Spectrum, eps: float, of_fit: bool = False) -> Choice:
@@ -48,8 +49,9 @@ def choose_multiplier(data: Spectrum, count: Spectrum, eps: float, of_fit: bool 
     errors = _errors(*metric, signal[0][likely], signal[1][likely], variance, multipliers)
     loss = odds @ np.minimum(np.sqrt(errors / errors.min(axis=1, keepdims=True)), WORST)
     best = multipliers[np.argmax(loss <= loss.min() + TIE)]  # the largest is the cheapest
-    band = best * count.nodes / (count.nodes + best) ** 2 @ count.weights
-    return Choice(float(best) * top, float(np.exp(odds @ np.log(variance))), float(band))
+    passed, damped = count.nodes / (count.nodes + best), best / (count.nodes + best)
+    band, freedom = float(passed * damped @ count.weights), float(passed @ count.weights)
+    return Choice(float(best) * top, float(np.exp(odds @ np.log(variance))), band, freedom)
 
 
 def _normalised(spectrum: Spectrum, top: float) -> Spectrum:

@@ -70,7 +70,7 @@ class Survey:
         self.status: Status | None = None
         self.entries = 0.0  # real numbers in b that are not zero. A factor is told those of A's b
         self.multiplier = 0.0  # in the caller's units
-        self.choice = Choice(0.0, 0.0, 0.0)  # in the subproblem's
+        self.choice = Choice(0.0, 0.0, 0.0, 0.0)  # in the subproblem's
         self.count = Spectrum(np.zeros(0), np.zeros(0), 0.0)  # of the singular values
 
     @property
@@ -86,6 +86,10 @@ class Survey:
         self.run(inf)
         assert self.status
         return Finding(self.status, self.multiplier, self.data.k, self.products)
+
+    def projection(self) -> Projection:
+        """The iterate at the present choice."""
+        return Projection(self.data.lstr.krylov.matrix, self.choice.multiplier, self.data.k)
 
     def _advance(self) -> Status | None:
         """Grow both spaces and choose again. Returns why the choice ends, if it does."""
@@ -118,9 +122,8 @@ class Survey:
 
     def _is_settled(self) -> bool:
         """Later steps move x by at most ‖g‖/λ, and the noise in it is about √(ν band/λ)."""
-        multiplier, variance, band = self.choice
-        gradient = Projection(self.data.lstr.krylov.matrix, multiplier, self.data.k).gradient
-        return bool(gradient <= SETTLED * sqrt(multiplier * variance * band))
+        multiplier, variance, band, _ = self.choice
+        return bool(self.projection().gradient <= SETTLED * sqrt(multiplier * variance * band))
 
     def _extend_probe(self) -> Status:
         vectors = self.data.lstr.krylov.vectors
