@@ -114,7 +114,9 @@ def spikes(n):
 def abel(n, f):
     """Half an integration, with the singular kernel integrated over each cell."""
     lag = np.subtract.outer(np.arange(n), np.arange(n))
-    return dense((sqrt(np.maximum(lag + 1, 0)) - sqrt(np.maximum(lag, 0))) / sqrt(n), f(midpoints(n)))
+    return dense(
+        (sqrt(np.maximum(lag + 1, 0)) - sqrt(np.maximum(lag, 0))) / sqrt(n), f(midpoints(n))
+    )
 
 
 def integration(n, f):

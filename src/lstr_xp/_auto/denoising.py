@@ -25,12 +25,12 @@ class Mirrored(Survey):
 
     first = 16  # a small λ is settled at once, but a few nodes would not show the noise
 
-    def _choose(self, data: Spectrum, count: Spectrum, eps: float) -> Choice:
-        choice = choose_multiplier(_reciprocal(data, eps), _reciprocal(count, eps), eps, True)
+    def _choose(self, data: Spectrum, count: Spectrum) -> Choice:
+        choice = choose_multiplier(_reciprocal(data), _reciprocal(count), of_fit=True)
         return choice._replace(multiplier=1 / choice.multiplier)
 
 
-def _reciprocal(spectrum: Spectrum, eps: float) -> Spectrum:
+def _reciprocal(spectrum: Spectrum) -> Spectrum:
     """L's null space is left out: no λ damps it."""
     nodes = spectrum.nodes
-    return Spectrum(1 / np.maximum(nodes, eps * eps * nodes.max()), spectrum.weights, 0.0)
+    return Spectrum(1 / np.maximum(nodes, 1e-30 * nodes.max()), spectrum.weights, 0.0)

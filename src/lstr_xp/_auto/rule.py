@@ -9,7 +9,6 @@ source condition; q adds the peak that a photograph has at low frequencies. The 
 two sums over the singular values: one weighted by the `data`, and one by the `count` of them.
 """
 
-from math import log10
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +19,9 @@ from .spectrum import Spectrum
 SMOOTHNESS = np.array([0.0, 0.25, 0.5, 0.75, 1.0, 1.5])  # p
 PEAKS = np.array([0.0, 1.0, 2.0])  # q
 PEAK_WIDTH = 0.02  # δ
-HIGHEST = 4  # log₁₀ of the largest s₀ and λ/σ₁², at which x is as good as zero
-ROUNDINGS = 100  # the least σ that is told from zero, in units of eps σ₁
+HIGHEST, LOWEST = 4, -27  # log₁₀ of s₀ and of λ/σ₁²: from an x near zero, to σ near eps σ₁
 TILT = 0.125  # the prior grows as νᵗⁱˡᵗ: where b cannot tell, moderate noise is likelier than none
+LOUD, DISTRUST = 0.03, 3.0  # and it falls with this power once noise has this share of ‖b‖²
 NEGLIGIBLE = 1e-4  # a model's probability, relative to the best one's
 EXACT = 1e-12  # a smaller squared relative error is no gain
 WORST = 10.0  # error over the model's best. Without this cap, an unlikely model could decide
@@ -36,11 +35,11 @@ class Choice(NamedTuple):
     freedom: float  # Σ f
 
 
-def choose_multiplier(data: Spectrum, count: Spectrum, eps: float, of_fit: bool = False) -> Choice:
+def choose_multiplier(data: Spectrum, count: Spectrum, of_fit: bool = False) -> Choice:
     """Both spectra have the multiplier's units. The error is that of x, or else `of_fit`, Ax."""
     top = float(max(data.nodes.max(), count.nodes.max(initial=0.0)))
     data, count = (_normalised(spectrum, top) for spectrum in (data, count))
-    crossings, multipliers = _descending(eps, 4), _descending(eps, 10)
+    crossings, multipliers = _descending(4), _descending(10)
     signal = _snr(data.nodes, crossings), _snr(count.nodes, crossings)
     odds, variance = _posterior(data, count, *signal)
     likely = odds > NEGLIGIBLE
@@ -62,8 +61,8 @@ def _in_fit(spectrum: Spectrum) -> Spectrum:
     return spectrum._replace(weights=spectrum.weights * spectrum.nodes)
 
 
-def _descending(eps: float, per_decade: int) -> HostArray:
-    return 10.0 ** np.arange(HIGHEST, 2 * log10(ROUNDINGS * eps), -1 / per_decade)
+def _descending(per_decade: int) -> HostArray:
+    return 10.0 ** np.arange(HIGHEST, LOWEST, -1 / per_decade)
 
 
 def _snr(s: HostArray, crossings: HostArray) -> HostArray:
@@ -79,6 +78,7 @@ def _posterior(
     """Each model's probability over the greatest, and its most likely ν."""
     variance = (1 / (1 + data_snr) @ data.weights + data.rest) / count.total
     score = (TILT - count.total / 2) * np.log(variance) - np.log1p(count_snr) @ count.weights / 2
+    score -= DISTRUST * np.log1p(variance * count.total / LOUD)
     return np.exp(score - score.max()), variance
 
 

@@ -22,7 +22,8 @@ from .spectrum import Quadrature, Spectrum
 from .watch import Watch
 
 GROWTH = 1.25  # of k between two choices, which keeps the host's work O(k)
-SETTLED = 0.3  # the error of x from the iteration over that from noise, at which a choice stands
+SETTLED = 0.05  # the error of x from the iteration over that from noise, at which a choice stands
+SHORT, MUCH = 150, 0.005  # entries of b, and the share of ‖b‖² that is taken for noise
 FINE = Status.CONVERGED, Status.MAX_ITER  # of a run that was given a number of steps
 
 
@@ -96,7 +97,7 @@ class Survey:
         settings, data, before = self._settings, self.data, self.data.k
         steps = min(max(ceil(GROWTH * before), self.first), settings.max_iter)
         run = self._watch.over(settings, min_iter=0, max_iter=steps)
-        status = data.extend(self.multiplier, run)
+        status = data.extend(0.0 if self._is_suspect() else self.multiplier, run)
         if data.k == before:  # `tikhonov` would have stopped here
             return status
         if (probed := self._extend_probe()) is not Status.NOT_FINITE:
@@ -105,10 +106,10 @@ class Survey:
             return Status.CALLBACK
         if cut := [s for s in (status, probed) if s not in FINE]:
             return cut[0]
-        return Status.CONVERGED if self._is_settled() else None
+        return Status.CONVERGED if self._is_settled() and not self._is_suspect() else None
 
-    def _choose(self, data: Spectrum, count: Spectrum, eps: float) -> Choice:
-        return choose_multiplier(data, count, eps)
+    def _choose(self, data: Spectrum, count: Spectrum) -> Choice:
+        return choose_multiplier(data, count)
 
     def _review(self) -> None:
         assert self._probe
@@ -117,7 +118,7 @@ class Survey:
         with np.errstate(under="ignore"):
             count = self._probe.spectrum().scaled((gain / a) ** 2, norm * norm)
             self.count = count._replace(rest=count.rest + (self.entries - norm * norm)).as_count()
-            self.choice = self._choose(self.data.spectrum(), self.count, krylov.vectors.eps)
+            self.choice = self._choose(self.data.spectrum(), self.count)
         self.multiplier = self.choice.multiplier * a * a
 
     def _is_settled(self) -> bool:
@@ -125,10 +126,16 @@ class Survey:
         multiplier, variance, band, _ = self.choice
         return bool(self.projection().gradient <= SETTLED * sqrt(multiplier * variance * band))
 
+    def _is_suspect(self) -> bool:
+        """A short b on a well-posed A: what a few steps leave of its signal looks like noise."""
+        well_posed = self.entries <= SHORT and self.count.rest < self.entries / 2
+        return well_posed and self.choice.variance * self.entries > MUCH
+
     def _extend_probe(self) -> Status:
         vectors = self.data.lstr.krylov.vectors
         self._probe = self._probe or self.data.beside(_random_signs(vectors, self._b))
-        plain = Settings(vectors.eps, max_iter=self.data.k + 1)
+        # If b's vectors are lost, x takes a third run, and there is no step to spare.
+        plain = Settings(vectors.eps, max_iter=self.data.k + self.data.lstr.krylov.basis.holding)
         # The first steps are made even if the time is up, since there is no choice without them.
         run = self._watch.over(plain, callback=None) if self._probe.k else plain
         return self._probe.extend(0.0, run)
