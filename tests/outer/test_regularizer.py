@@ -169,10 +169,11 @@ def test_fitting_noise_gives_a_warning():
         np.exp(-((t[:, None] - t) ** 2) / 0.01),
         0.02 * np.random.default_rng(0).normal(size=40),
     )
-    solver = Solver(A, A @ np.sin(5 * t) + noise, regularizer=L)
+    oracle = General(A, A @ np.sin(5 * t) + noise, L)
+    solver = Solver(A, oracle.b, regularizer=L)
     assert solver.discrepancy(1.05 * norm(noise)).x_norm < 1
     with pytest.warns(AccuracyWarning, match="noise_norm"):
-        assert solver.discrepancy(0.7 * norm(noise)).x_norm > 100
+        assert solver.discrepancy(oracle.residual(oracle.tikhonov(1e-13))).x_norm > 100
 
 
 @pytest.mark.parametrize("rtol", [None, 1e-5])
