@@ -1,0 +1,147 @@
+"""The choice with a regulariser or a box, where each multiplier takes a solve of its own.
+
+A survey of the plain problem gives the noise and a λ, which is converted to L's scale. Where it rests
+on few components, a `ladder` of rough solves corrects it. A box that holds most of x then lowers it.
+"""
+
+from dataclasses import replace
+from math import inf, sqrt
+
+from .._backends.maps import LinearMap
+from .._basis.plan import plan_basis
+from .._iteration.inspection import Inspection
+from .._iteration.krylov import Krylov
+from .._iteration.lstr import Lstr
+from .._iteration.settings import Outcome, Settings
+from .._operators.system import System
+from .._outer import Outer
+from .._outer.course import Course
+from .._result import Result
+from .._status import Status
+from .._subproblem.goals import Multiplier
+from .._typing import Array
+from .denoising import Mirrored, is_flat
+from .finding import Finding, checked, final_settings, marked
+from .ladder import Rung, climb
+from .survey import Lane, Survey
+from .watch import Watch
+
+ROUGH = 0.1  # the error that a rough solve leaves in x, over that from noise
+MANY = 12  # components in transition, from which L acts on them much as a number would
+SPARSE = 0.4  # below this share of free entries, the box does part of the damping
+GOING = Status.CONVERGED, Status.INACCURATE, Status.PRECISION_LIMIT  # of a rough solve
+
+
+class CutShort(Exception):
+    """By a limit or a fault. Its argument is the `Finding`."""
+
+
+def solve(outer: Outer) -> list[Result]:
+    watch, known = Watch(outer.settings), 0.0 if outer.pencil.fault else outer.choice
+    with outer.problem.backend.active():
+        found = checked(_find(outer, watch)) if known is None else Finding(Status.CONVERGED, known)
+        outcome = _answer(outer, watch, found)
+        if known is None and found.status is outcome.status is Status.CONVERGED:
+            if (relief := _relief(outer, outcome.x)) < 1:
+                found = found._replace(multiplier=found.multiplier * relief)
+                outcome = _answer(outer, watch, found)
+            outer.choice = found.multiplier
+        return [outer.result(Multiplier(found.multiplier), marked(outcome, found))]
+
+
+def _answer(outer: Outer, watch: Watch, found: Finding) -> Outcome:
+    watch.count_on()
+    deadline = watch.deadline if found.status is Status.CONVERGED else inf
+    settings = final_settings(found, outer.settings, watch)
+    return outer.course.answer(Multiplier(found.multiplier), settings, deadline)
+
+
+def _relief(outer: Outer, x: Array) -> float:
+    """The factor on λ for the entries of x that are on a bound, and so let no noise in."""
+    pencil = outer.pencil
+    if not pencil.box:
+        return 1.0
+    free = pencil.count(pencil.box.movable(x, pencil.vectors.zeros(pencil.n)))
+    return min(free / pencil.n / SPARSE, 1.0) ** 3 if free else 1.0
+
+
+def _find(outer: Outer, watch: Watch) -> Finding:
+    """The multiplier for no box."""
+    pencil, A = outer.pencil, outer.pencil.A
+    b, settings = pencil.b / pencil.unit, replace(outer.settings, test_adjoint=False)
+    survey = Survey(_lane(outer, A.map, b, pencil.n, A.inspection), b, settings, watch)
+    found = checked(survey.finish())
+    outer.problem.extra_products += found.products
+    if pencil.plain or not found.steps or not found.multiplier:
+        return found
+    (_, variance, band), (b_norm, gain) = survey.choice, survey.data.lstr.krylov.units
+    noise = b_norm * sqrt(found.multiplier) * sqrt(variance * band)  # its share of the gradient
+    rough = replace(settings, atol=max(ROUGH * noise, settings.atol))
+    found = checked(_converted(outer, survey.data, found, rough))
+    if found.status is Status.CONVERGED and is_flat(survey.count, pencil.n):
+        return _denoising(outer, watch, gain, found)
+    if found.status is not Status.CONVERGED or band > MANY:
+        return found
+    del survey  # and its vectors
+    # The slope of noise alone, and a margin for its scatter.
+    return _climb(outer, watch, found, variance * (2 * band + min(2.0, 4 * band)), b_norm, rough)
+
+
+def _converted(outer: Outer, lane: Lane, found: Finding, rough: Settings) -> Finding:
+    """λ‖v‖²/‖Lv‖² damps v as much as the plain λ does, and v = dx/dλ is what that one decides on."""
+    pencil, plain = outer.pencil, found.multiplier
+    settings = replace(rough, max_iter=found.steps, time_limit=None, callback=None, audit=False)
+    smooth, sharp = lane.solve([Multiplier(plain * 1.5), Multiplier(plain / 1.5)], settings)
+    outer.problem.extra_products += smooth.products + sharp.products
+    v = (sharp.x - smooth.x) * pencil.x_unit
+    length, image = pencil.norms(v, pencil.L.forward(v))
+    gain = (image / length if 0 < image < inf else pencil.L.size or 1.0) / pencil.L.unit
+    return found._replace(multiplier=plain / gain / gain)
+
+
+def _climb(
+    outer: Outer, watch: Watch, found: Finding, slope: float, b_norm: float, rough: Settings
+) -> Finding:
+    """The slope is for ‖b‖ = 1."""
+    pencil, before = outer.pencil, outer.pencil.A.products
+    course = Course(pencil.unboxed(), outer.memory)
+
+    def rung(multiplier: float) -> Rung:
+        watch.count_on()
+        outcome = course.answer(Multiplier(multiplier), watch.over(rough), watch.deadline)
+        if (status := Status.CALLBACK if watch.stopped else outcome.status) not in GOING:
+            raise CutShort(Finding(status, multiplier, max(found.steps, len(outcome.history))))
+        return Rung(multiplier, outcome.residual_norm / b_norm, outcome.x_norm)
+
+    try:
+        found = found._replace(multiplier=climb(found.multiplier, slope, rung))
+    except CutShort as cut:
+        (found,) = cut.args
+    # They are billed apart, or the last solve would judge by them that a dense method pays.
+    outer.problem.extra_products += pencil.A.products - before
+    pencil.A.products = before
+    return found
+
+
+def _denoising(outer: Outer, watch: Watch, gain: float, found: Finding) -> Finding:
+    """For ‖Ax‖ = gain ‖x‖. It takes one product with A, and the rest with L."""
+    pencil, L = outer.pencil, outer.pencil.L
+    x = pencil.A.adjoint(pencil.b)
+    transpose = LinearMap(L.adjoint, L.forward, pencil.vectors, L.map.cost)
+    lane = _lane(outer, transpose, x, L.rows, L.inspection)
+    watch.count_on()
+    settings = Settings(pencil.eps, outer.settings.max_iter)
+    mirrored = Mirrored(lane, x, settings, watch).finish()
+    ratio = gain * L.unit
+    lam = ratio * ratio / mirrored.multiplier if mirrored.multiplier else found.multiplier
+    return mirrored._replace(multiplier=lam)
+
+
+def _lane(outer: Outer, A: LinearMap, b: Array, n: int, inspection: Inspection) -> Lane:
+    """For an A of n columns, whose products have had this inspection."""
+    pencil, vectors = outer.pencil, outer.pencil.vectors
+    unit, itemsize = vectors.unit_for(pencil.norms(b)[0]), vectors.precision.itemsize
+    plan = plan_basis((b.shape[0], n), A.cost, itemsize, outer.settings.max_iter, *outer.memory)
+    orthogonal = 0 if inspection.mismatch else plan.orthogonal
+    plan = plan._replace(orthogonal=orthogonal, ahead=pencil.remote)
+    return Lane(System(A, b, unit), Lstr(Krylov(vectors, n, unit, plan), inspection))
