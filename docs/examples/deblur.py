@@ -1,6 +1,6 @@
-"""Restore a defocused, noisy photograph: min ‖Ax − b‖ subject to ‖x − b‖ ≤ Δ, with A the blur.
+"""Restore a defocused, noisy photograph: min ‖Ax − b‖² + λ‖x − b‖², with A the blur.
 
-Without the bound, the noise would grow until it hid the picture.
+Without the second term, the noise would grow until it hid the picture. `auto` chooses λ.
 """
 
 import argparse
@@ -38,9 +38,12 @@ def restore(photograph, blur, strength, place):
     guess = np.pad(photograph, ((0, 0), (blur, blur), (blur, blur)), mode="edge")
     A, inside = blur_operator(blur, guess.shape, place)
     b, center = place(photograph), place(guess)
-    # The first blur changed the scene by a few times as much as a second would change b.
-    radius = strength * float(((A.matvec(center) - b) ** 2).sum()) ** 0.5
-    result = lstr_xp.solve(A, b, radius or np.inf, center=center, rtol=1e-4, progress=True)
+    solver = lstr_xp.Solver(A, b, center=center, rtol=1e-4, progress=True)
+    if strength is None:
+        result = solver.auto()
+    else:  # the first blur changed the scene by a few times as much as a second would change b
+        radius = strength * float(((A.matvec(center) - b) ** 2).sum()) ** 0.5
+        result = solver.solve(radius or np.inf)
     return result, result.x[inside]
 
 
@@ -87,12 +90,12 @@ def main():
     add("--blurred", action="store_true", help="the image is out of focus already: add no blur")
     add("--blur", type=int, default=5, help="radius of the defocus in pixels (default: 5)")
     add("--noise", type=float, default=0.003, help="deviation of the added noise (default: 0.003)")
-    add("--strength", type=float, default=2.5, help="more is sharper and noisier (default: 2.5)")
+    add("--strength", type=float, help="about 2.5; more is sharper and noisier (default: automatic)")
     add("--backend", choices=["numpy", "torch", "cupy"], default="numpy")
     add("--device", help="for torch: cuda or mps, say")
     add("--output", default="deblur.png", help="the picture to write (default: deblur.png)")
     given = parser.parse_args()
-    if given.blur < 1 or not given.strength > 0 or not given.noise >= 0:
+    if given.blur < 1 or not (given.strength is None or given.strength > 0) or not given.noise >= 0:
         parser.error("--blur and --strength must be positive, and --noise must not be negative")
     if given.device and given.backend != "torch":
         parser.error("--device needs --backend torch")

@@ -1,6 +1,7 @@
-"""Reconstruct a CT slice from a noisy sinogram by the discrepancy principle, and plot the L-curve.
+"""Reconstruct a CT slice from a noisy sinogram: plainly, smoothly, and with no negative pixel.
 
-One `Solver` serves both, so the whole curve costs about as much as its hardest point.
+`auto` chooses each multiplier from the data alone. The L-curve of the plain problem comes from the
+same `Solver`, in one pass for all its points.
 """
 
 import argparse
@@ -24,22 +25,28 @@ def radon(size, angles):
     return sp.csr_array((np.ravel([1 - share, share]), places), (angles * bins, size * size))
 
 
+def gradient(size):
+    """The differences of neighbouring pixels, down and across."""
+    same = sp.eye_array(size, format="csr")
+    step = same[1:] - same[:-1]
+    return sp.vstack([sp.kron(step, same), sp.kron(same, step)])
+
+
 def draw(pictures, curve, chosen, path):
-    figure = Figure(figsize=(14, 3.7), layout="constrained")
-    *panels, axes = figure.subplots(1, 4)
+    figure = Figure(figsize=(15, 3.4), layout="constrained")
+    *panels, axes = figure.subplots(1, len(pictures) + 1)
     for panel, (title, picture) in zip(panels, pictures.items(), strict=True):
-        look = {"aspect": "auto"} if title == "Sinogram" else {"vmin": 0, "vmax": 1}
-        panel.imshow(picture, cmap="gray", **look)
+        panel.imshow(picture, cmap="gray", vmin=-0.1, vmax=0.6)  # a window on the soft tissue
         panel.set_title(title)
         panel.set_axis_off()
     axes.semilogx([r.residual_norm for r in curve], [r.x_norm for r in curve], ".-", label="path")
-    axes.plot(chosen.residual_norm, chosen.x_norm, "o", label="discrepancy")
-    axes.set(xlabel="‖Ax − b‖", ylabel="‖x‖", title="L-curve")
+    axes.plot(chosen.residual_norm, chosen.x_norm, "o", label="auto")
+    axes.set(xlabel="‖Ax − b‖", ylabel="‖x‖", title="L-curve of the plain problem")
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.minorticks_off()
     axes.legend(frameon=False)
-    figure.savefig(path, dpi=100)
+    figure.savefig(path, dpi=90)
 
 
 def main():
@@ -56,20 +63,24 @@ def main():
     noise, level = np.random.default_rng(0).standard_normal(exact.shape), np.linalg.norm(exact)
     b = exact + noise * (given.noise * level / np.linalg.norm(noise))
 
-    solver = lstr_xp.Solver(A, b, rtol=1e-6)
-    chosen = solver.discrepancy(given.noise * level)
-    curve = solver.path(chosen.x_norm * np.geomspace(0.7, 1.4, 25))
-
-    image = chosen.x.reshape(phantom.shape)
-    error = np.linalg.norm(image - phantom) / np.linalg.norm(phantom)
-    print(f"{chosen}\nError {error:.1%}, from {chosen.products} products")
-    print(f"L-curve of {len(curve)} radii, from {sum(r.products for r in curve)} more")
-    pictures = {
-        "Phantom": phantom,
-        "Sinogram": b.reshape(given.angles, -1),
-        "Reconstruction": image,
+    L, plain = gradient(given.size), lstr_xp.Solver(A, b, rtol=1e-6)
+    results = {
+        "Plain": plain.auto(),
+        "Smooth": lstr_xp.Solver(A, b, regularizer=L, rtol=1e-5).auto(),
+        "Smooth and non-negative": lstr_xp.Solver(
+            A, b, regularizer=L, bounds=(0, None), rtol=1e-5
+        ).auto(),
     }
-    draw(pictures, curve, chosen, given.output)
+    pictures = {"Phantom": phantom}
+    for name, result in results.items():
+        image = result.x.reshape(phantom.shape)
+        error = np.linalg.norm(image - phantom) / np.linalg.norm(phantom)
+        pictures[f"{name}: {error:.0%} off"] = image
+        print(f"{name}: {result}\nError {error:.1%}, from {result.products} products")
+
+    curve = plain.path(multipliers=results["Plain"].multiplier * np.geomspace(0.01, 30, 25))
+    print(f"L-curve of {len(curve)} points, from {sum(r.products for r in curve)} more")
+    draw(pictures, curve, results["Plain"], given.output)
     print(f"Wrote {given.output}")
 
 
