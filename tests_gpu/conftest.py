@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.conftest import data_folder  # noqa: F401
+from tests.conftest import data_folder, short_collections  # noqa: F401
 
 from . import cuda_on_cpu
 from .gpus import GPUS, absence, gpu

@@ -1,5 +1,9 @@
 """The array libraries and devices that the tests run on, behind one interface."""
 
+import os
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
+
 import numpy as np
 import pytest
 
@@ -131,6 +135,15 @@ class SingleDevice(Device):
 
     def __init__(self):
         super().__init__(1)
+
+
+def configure_jax():
+    """Settings that JAX reads when it starts. The flags halve the time to compile a kernel."""
+    os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    with suppress(PackageNotFoundError):
+        if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it does not know
+            os.environ.setdefault("XLA_FLAGS", flags)
 
 
 class Jax(Backend):
