@@ -1,4 +1,4 @@
-"""What each option of `solve` does. `scale` and `center` are in test_region.py."""
+"""What each option of `solve` does. The region and the progress bar have their own files."""
 
 from itertools import count, pairwise
 
@@ -237,24 +237,6 @@ def test_an_exception_in_the_callback_reaches_the_caller(problem):
 def test_a_solve_prints_nothing(problem, capfd):
     solve(*problem, 12.0)
     assert capfd.readouterr() == ("", "")
-
-
-def test_progress_is_one_line_on_standard_error(problem, capsys):
-    seen = []
-    result = solve(*problem, 12.0, progress=True, callback=seen.append)
-    out, err = capsys.readouterr()
-    assert (out, err.count("\n"), err[-1]) == ("", 1, "\n")
-    assert f"100% iteration {result.iterations} " in err.rpartition("\r")[2]
-    assert len(seen) == result.iterations
-    assert np.array_equal(result.x, solve(*problem, 12.0).x)
-
-
-def test_progress_ends_its_line_after_an_exception(problem, capsys):
-    with pytest.raises(ZeroDivisionError):
-        solve(*problem, 12.0, progress=True, callback=lambda step: 1 / (3 - step.iteration) * 0)
-    err = capsys.readouterr().err
-    assert err.endswith("\n")
-    assert "100%" not in err
 
 
 def test_none_means_the_default(problem):

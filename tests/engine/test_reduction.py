@@ -153,7 +153,8 @@ def test_a_solver_reduces_once(forced, shape):
     assert_right(pickle.loads(pickle.dumps(solver)).solve(2.0), A, b, 2.0)
 
 
-def test_a_progress_bar(passes, capsys):
+def test_a_progress_bar(passes, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     assert solve(*slender(), np.inf, progress=True).success
     assert passes
     assert capsys.readouterr().err.count("\n") == 1

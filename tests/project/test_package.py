@@ -8,7 +8,7 @@ import pytest
 import lstr_xp
 from tests.support.process import run
 
-EXTRAS = ["numba", "scipy", "torch", "cupy", "jax", "dask", "matplotlib", "threadpoolctl"]
+EXTRAS = ["numba", "scipy", "torch", "cupy", "jax", "dask", "matplotlib", "threadpoolctl", "tqdm"]
 LARGE = """
 import numpy as np, lstr_xp, sys
 A = np.zeros((2**20, 2)); A[::2, 0] = A[1::2, 1] = 1
