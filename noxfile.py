@@ -1,14 +1,16 @@
-"""`nox` runs lint, tests (with mypy) and cupy. `nox --list` shows the other sessions."""
+"""`nox` runs tests (with mypy) beside lint and cupy. `nox --list` shows the others."""
 
 import os
 import platform
 import shutil
 import subprocess
+import sys
 from pathlib import Path
+from tempfile import TemporaryFile
 
 import nox
 
-nox.options.sessions = ["lint", "tests", "cupy"]
+nox.options.sessions = ["checks"]
 nox.options.default_venv_backend = "virtualenv"  # installs with pip
 nox.options.reuse_venv = "yes"
 
@@ -39,7 +41,7 @@ def install(session, *packages):
 
 def pytest(session, *arguments):
     # The workers share the cores, so BLAS threads would only get in each other's way.
-    options = "--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile"
+    options = "--numprocesses=auto", "--maxprocesses=4", "--dist=loadgroup"
     session.run("pytest", *options, *arguments, *session.posargs, env={"OMP_NUM_THREADS": "1"})
 
 
@@ -63,6 +65,23 @@ def pytest_on_cupy(session):
     pytest(session, *arguments)
     sparse = "csr or csc or coo or dia or sparse or promises or unrepeatable or front_ends"
     pytest(session, *arguments, "--unrepeatable", "-k", sparse)  # no other product varies
+
+
+@nox.session(venv_backend="none")
+def checks(session):
+    """tests, with lint and cupy beside it, since installs, mypy and g++ use one core each."""
+
+    def command(*names):
+        return [sys.executable, "-m", "nox", "--sessions", *names, "--", *session.posargs]
+
+    with TemporaryFile("w+", errors="replace") as log:
+        with subprocess.Popen(command("lint", "cupy"), stdout=log, stderr=log) as others:
+            main = subprocess.run(command("tests"))
+        log.seek(0)
+        print(log.read(), end="", flush=True)
+    ended = {"tests": main.returncode, "lint or cupy": others.returncode}
+    if failed := [name for name, code in ended.items() if code]:
+        session.error(f"{', and '.join(failed)} failed")
 
 
 @nox.session
