@@ -7,6 +7,7 @@ import os
 import re
 import subprocess
 from collections import defaultdict
+from contextlib import contextmanager
 from hashlib import sha256
 from importlib.util import find_spec
 from pathlib import Path
@@ -37,17 +38,24 @@ def digest(paths, text=""):
     return sha256(b"".join(path.read_bytes() for path in paths) + text.encode()).hexdigest()[:12]
 
 
-def built():
-    """The folder that stands for the CUDA toolkit."""
+@contextmanager
+def locked(path):
+    """One process at a time, since pytest's workers start together."""
     import fcntl  # not on Windows, where the tests on a real GPU import this module too
 
+    with path.open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
+
+
+def built():
+    """The folder that stands for the CUDA toolkit."""
     root = Path(os.environ.get("CUDA_ON_CPU_CACHE", Path.home() / ".cache/cuda_on_cpu")).resolve()
     sources = sorted(HERE.glob("src/*.cpp"))
     wheels = repr([HERE, *site().glob("cupy*.dist-info")])
     folder = root / digest([*sources, *HEADERS, Path(__file__)], wheels)
     (folder / "lib64").mkdir(parents=True, exist_ok=True)
-    with (root / "lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)  # pytest's workers start together
+    with locked(root / "lock"):
         if not (folder / "major").exists():
             _build(folder, _compiled(sources, root))
     return folder

@@ -1,18 +1,20 @@
 """NVRTC's part: CUDA C++ to a shared library of the host."""
 
+import os
 import re
 import subprocess
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from .build import HERE, digest
+from .build import HERE, digest, locked, site
 
 INCLUDE = HERE / "include"
 FLAGS = [
     *("-std=c++17", "-O2", "-march=native", "-ffp-contract=fast", "-fno-strict-aliasing", "-w"),
     *("-fpermissive", "-fwhole-program", "-fno-exceptions", "-fno-threadsafe-statics", "-fPIC"),
-    *("-shared", "-s", "-nostdlib", f"-I{INCLUDE}", "-include", "cuda_runtime.h"),
+    *("-shared", "-s", "-nostdlib", f"-I{INCLUDE}"),
 ]
+PRELUDE = re.compile(r"(?:#include <cupy/\S+>\n)*")  # how the kernels that CuPy generates begin
 KERNEL = re.compile(  # its template head, its name and its parameters
     r"(template\s*<[^;{]*?>\s*)?(?:extern \"C\"\s*)?__global__\s+(?:__launch_bounds__\(.*?\)\s*)?"
     r"void\s+(?:__launch_bounds__\(.*?\)\s*)?(\w+)\s*\(([^{]*)"
@@ -25,10 +27,11 @@ def compile_program(source, options, expressions):
     """(True, the image) or (False, the compiler's messages). `expressions` name templates."""
     if not source.strip():  # CuPy puts the result for no source into its cache's keys
         return True, f"// {digest([Path(__file__), *sorted(INCLUDE.iterdir())])}\n".encode()
-    text = STANDARD if "std::" in source else ""
-    text += DYNAMIC_SHARED.sub(r"\1* \2 = (\1*)coc_shared;", source)
+    standard, prelude = STANDARD if "std::" in source else "", PRELUDE.match(source)[0]
+    text = DYNAMIC_SHARED.sub(r"\1* \2 = (\1*)coc_shared;", source.removeprefix(prelude))
     text += "".join(_entries(source, expressions, "-ftz=true" in options))
     kept = [option for option in options if option.startswith(("-I", "-D"))]
+    kept += "-include", _precompiled(f'#include "cuda_runtime.h"\n{standard}{prelude}', kept)
     with TemporaryDirectory() as folder:
         library = Path(folder, "kernel.so")
         command = ["g++", *FLAGS, *kept, "-x", "c++", "-", "-o", library, "-lm", "-lgcc"]
@@ -37,6 +40,21 @@ def compile_program(source, options, expressions):
             return False, done.stderr
         image = library.read_bytes()
     return True, len(image).to_bytes(8, "little") + image
+
+
+def _precompiled(text, options):
+    """A header with this text. To parse it anew would be half the work of a small kernel."""
+    facts = text, FLAGS, options, list(site().glob("cupy*.dist-info"))
+    header = Path(os.environ["CUDA_PATH"], f"{digest(sorted(INCLUDE.iterdir()), repr(facts))}.h")
+    with locked(header.with_suffix(".lock")):
+        if not header.exists():
+            header.write_text(text)
+            unfinished = header.with_suffix(".part")
+            command = ["g++", *FLAGS, *options, "-c", "-x", "c++-header", header, "-o", unfinished]
+            # After a failure g++ reads the text, and reports the fault with the kernel.
+            if not subprocess.run(command, capture_output=True).returncode:
+                unfinished.rename(header.with_suffix(".h.gch"))
+    return header
 
 
 def _entries(source, expressions, flush):
