@@ -108,6 +108,14 @@ def tests(session):
 
 
 @nox.session
+def thorough(session):
+    """The tests on JAX, with the variants that `tests` skips for their time to compile."""
+    install(session, *PACKAGE, TORCH, *groups("test"))
+    session.env["LSTR_XP_THOROUGH"] = "1"
+    pytest(session, "-k", "jax")
+
+
+@nox.session
 def cupy(session):
     """tests_gpu on the real CuPy, above a stand-in for CUDA. Needs no GPU."""
     install_cupy(session, CUPY, "scipy")

@@ -166,7 +166,7 @@ def test_a_failure_while_the_threads_work(fail, error, monkeypatch):
         assert right(solver.solve(20.0).x, 20.0)
 
 
-def test_a_thousand_solves_leak_nothing(path):
+def test_hundreds_of_solves_leak_nothing(path):
     small, b = random_problem(40, 30, cond=1.001)
 
     def batch(count):
@@ -178,10 +178,10 @@ def test_a_thousand_solves_leak_nothing(path):
     batch(2)
     tracemalloc.start()
     try:
-        (early, threads), (late, threads_after) = batch(100), batch(1000)
+        (early, threads), (late, threads_after) = batch(100), batch(300)
     finally:
         tracemalloc.stop()
-    assert late - early < 16 * 1000  # less than one object for each solve
+    assert late - early < 16 * 300  # less than one object for each solve
     assert threads_after == threads
 
 

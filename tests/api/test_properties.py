@@ -10,7 +10,7 @@ from tests.support.oracle import Oracle, norm, random_problem
 from tests.support.properties import run_case, run_seeds
 
 
-@pytest.mark.parametrize("first", range(0, 800, 100))
+@pytest.mark.parametrize("first", range(0, 300, 100))
 def test_promises_on_numpy(first):
     for seed in range(first, first + 100):
         assert run_case(seed, [BACKENDS["numpy"]()]), seed

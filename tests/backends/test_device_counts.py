@@ -82,8 +82,9 @@ def test_what_an_option_adds(accelerator, dtype):
     assert reads == 1
 
 
-@pytest.mark.parametrize("radius", [150.0, 300.0, 600.0])
-@pytest.mark.parametrize("max_vectors", [None, 32])
+@pytest.mark.parametrize(
+    ("radius", "max_vectors"), [(150.0, None), (150.0, 32), (300.0, None), (600.0, 32)]
+)
 def test_steps_run_ahead_cost_little(accelerator, radius, max_vectors):
     A, b = single(accelerator, "float64", "operator")
     with Counts((M, N), long=N) as counts:

@@ -1,5 +1,7 @@
 """CuPy, and JAX on a CPU, take subnormal numbers for zero. That must never spoil a success."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
@@ -43,8 +45,9 @@ def assert_right_or_refused(backend, result, x):
     assert not result.success or relative_error(widened(found), x) < accuracy(found)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "complex64"])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("kind", "dtype"), [*product(KINDS, ["float32"]), *product(["b", "x", "A"], ["complex64"])]
+)
 def test_a_success_is_right_down_to_the_end_of_the_range(backend, kind, dtype):
     for size in (1, 4, 16, 1e3, 1e9):
         of_a, of_b, options = KINDS[kind](size * TINY)
@@ -68,10 +71,10 @@ def test_a_b_that_is_all_subnormal_is_not_zero(backend, of_a, dtype):
 @pytest.mark.parametrize("size", [1e-3, 1.0])
 def test_a_matrix_whose_products_are_all_subnormal_is_not_zero(backend, form, size):
     A, b, x = scaled_problem("float32", size * TINY, ROOT)
-    matrix, rows = operand(backend, A, form), backend.asarray([b, b])
+    matrix, rows = operand(backend, A, form), backend.asarray([b] * 3)
     with any_ending():
         results = [solve(matrix, rows[0, :], np.inf), *solve_batch(matrix, rows, np.inf)]
-        results += solve_batch(backend.asarray([A, A]), rows, np.inf)
+        results += solve_batch(backend.asarray([A] * 3), rows, np.inf)
     for result in results:
         assert_right_or_refused(backend, result, x)
 

@@ -91,7 +91,8 @@ def test_the_benchmark_problems_at_a_small_size(name, interior):
     pytest.importorskip("skimage" if name == "tomography" else "scipy")
     from benchmarks import workloads
 
-    p = workloads.tomography(32, 40) if name == "tomography" else workloads.long_vectors(2000)
+    size = (24, 30) if interior else (32, 40)  # inside, the smaller takes 4,000 iterations
+    p = workloads.tomography(*size) if name == "tomography" else workloads.long_vectors(2000)
     A = Operator(p.matvec, p.rmatvec) if p.matrix is None else p.matrix
     radius = np.inf if interior else p.radius
     result, stored = solve(A, p.b, radius, max_vectors=32), solve(A, p.b, radius)

@@ -91,7 +91,7 @@ def test_items_fail_alone(backend, kind):
 
 def test_items_have_their_own_units(backend):
     A, b = random_problem(30, 20)
-    sizes = np.array([1e-150, 1.0, 1e150])
+    sizes = np.array([1e-150, 1.0, 1e75, 1e150])
     rows = backend.asarray(sizes[:, None] * b)
     x = backend.result(solve_batch(backend.asarray(A), rows, backend.asarray(sizes)).x)
     for row, size in zip(x, sizes, strict=True):

@@ -78,7 +78,7 @@ def test_a_plain_item_has_the_history_of_a_single_solve(reorthogonalize):
             assert ours == pytest.approx(theirs._replace(item=i))
 
 
-@pytest.mark.parametrize("items", [3, ITEMS])
+@pytest.mark.parametrize("items", [4, ITEMS])
 @pytest.mark.parametrize("each", [False, True])
 def test_a_multiplier(backend, items, each):
     A, b = stack(dtype="float32", items=items)

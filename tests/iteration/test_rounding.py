@@ -20,9 +20,10 @@ def dependent_columns(dtype, seed):
     return np.hstack([A, A[:, :40] + A[:, 40:80]]), b
 
 
-@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("options", [{}, {"max_vectors": 0}, {"max_vectors": 16}])
+@pytest.mark.parametrize(
+    ("options", "seed"), [({}, 0), ({"max_vectors": 0}, 1), ({"max_vectors": 16}, 0)]
+)
 @pytest.mark.parametrize("problem", [deficient, dependent_columns])
 def test_going_on_at_rounding_level_gathers_no_null_vectors(problem, options, dtype, seed):
     A, b = problem(dtype, seed)

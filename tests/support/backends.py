@@ -156,11 +156,12 @@ class Jax(Backend):
         self.jax = pytest.importorskip("jax")
         self.jax.config.update("jax_enable_x64", True)
         self.jax.config.update("jax_disable_most_optimizations", True)  # it compiles much sooner
+        self.jax.config.update("jax_traceback_in_locations_limit", 0)
         self.xp, self.device = self.jax.numpy, self.jax.devices("cpu")[-1]
 
     def spare(self, minor):
-        if minor:
-            pytest.skip("JAX would spend seconds compiling this variant")
+        if minor and os.environ.get("LSTR_XP_THOROUGH") != "1":
+            pytest.skip("JAX would spend seconds compiling this; see `nox -s thorough`")
 
     def to_numpy(self, x):
         return np.array(x)

@@ -4,7 +4,6 @@ from collections import Counter
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 aten = torch.ops.aten
 # These make the host wait for a value, or for the size of their result.
@@ -26,7 +25,7 @@ class Counts(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
-        inputs, outputs = _tensors((args, kwargs)), _tensors(result)
+        inputs, outputs = _tensors((args, *(kwargs or {}).values())), _tensors(result)
         if func.is_view or func is aten._unsafe_view.default:
             self.total["views"] += 1
         elif any(tensor.shape[-2:] in self._shapes for tensor in inputs):
@@ -52,4 +51,6 @@ class Counts(TorchDispatchMode):
 
 
 def _tensors(tree):
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
+    if isinstance(tree, list | tuple):
+        return [tensor for branch in tree for tensor in _tensors(branch)]
+    return [tree] if isinstance(tree, torch.Tensor) else []
