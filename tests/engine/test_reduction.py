@@ -128,6 +128,7 @@ def test_a_is_not_copied(dtype, passes, monkeypatch):
 @SHAPES
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 def test_on_each_backend(backend, forced, shape, dtype):
+    backend.spare(dtype != "float32" and shape[0] > shape[1])
     A, b = random_problem(*shape, dtype, cond=3)
     scale, center = np.linspace(1, 2, shape[1], dtype="f4"), np.full(shape[1], 0.01, "f4")
     options = {"scale": backend.asarray(scale), "center": backend.asarray(center)}
@@ -153,7 +154,8 @@ def test_a_solver_reduces_once(forced, shape):
     assert_right(pickle.loads(pickle.dumps(solver)).solve(2.0), A, b, 2.0)
 
 
-def test_a_progress_bar(passes, capsys):
+def test_a_progress_bar(passes, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     assert solve(*slender(), np.inf, progress=True).success
     assert passes
     assert capsys.readouterr().err.count("\n") == 1

@@ -1,5 +1,9 @@
 """The array libraries and devices that the tests run on, behind one interface."""
 
+import os
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
+
 import numpy as np
 import pytest
 
@@ -133,6 +137,15 @@ class SingleDevice(Device):
         super().__init__(1)
 
 
+def configure_jax():
+    """Settings that JAX reads when it starts. The flags halve the time to compile a kernel."""
+    os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    with suppress(PackageNotFoundError):
+        if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it does not know
+            os.environ.setdefault("XLA_FLAGS", flags)
+
+
 class Jax(Backend):
     """JAX with 64-bit types, on a CPU device that is not the default one."""
 
@@ -143,11 +156,12 @@ class Jax(Backend):
         self.jax = pytest.importorskip("jax")
         self.jax.config.update("jax_enable_x64", True)
         self.jax.config.update("jax_disable_most_optimizations", True)  # it compiles much sooner
+        self.jax.config.update("jax_traceback_in_locations_limit", 0)
         self.xp, self.device = self.jax.numpy, self.jax.devices("cpu")[-1]
 
     def spare(self, minor):
-        if minor:
-            pytest.skip("JAX would spend seconds compiling this variant")
+        if minor and os.environ.get("LSTR_XP_THOROUGH") != "1":
+            pytest.skip("JAX would spend seconds compiling this; see `nox -s thorough`")
 
     def to_numpy(self, x):
         return np.array(x)
