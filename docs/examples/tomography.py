@@ -67,9 +67,7 @@ def main():
     results = {
         "Plain": plain.auto(),
         "Smooth": lstr_xp.Solver(A, b, regularizer=L, rtol=1e-5).auto(),
-        "Smooth and non-negative": lstr_xp.Solver(
-            A, b, regularizer=L, bounds=(0, None), rtol=1e-5
-        ).auto(),
+        "Smooth and x ≥ 0": lstr_xp.Solver(A, b, regularizer=L, bounds=(0, None), rtol=1e-5).auto(),
     }
     pictures = {"Phantom": phantom}
     for name, result in results.items():

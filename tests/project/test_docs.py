@@ -80,6 +80,11 @@ def test_deblur_restores(example, channels, library):
     assert after > before + 3
 
 
+def test_deblur_takes_a_strength(example):
+    weak, strong = (example("deblur", saved(1), "--strength", s).out for s in ("0.5", "2.5"))
+    assert float(re.findall(r"PSNR (\S+)", weak)[1]) < float(re.findall(r"PSNR (\S+)", strong)[1])
+
+
 def test_deblur_takes_a_picture_that_is_blurred_already(example):
     assert "CONVERGED" in example("deblur", saved(3), "--blurred", "--blur", "1").out
 
@@ -92,4 +97,5 @@ def test_deblur_names_a_missing_picture(example, capsys):
 
 def test_tomography_reconstructs(example):
     printed = example("tomography", "--size", "48", "--angles", "60").out
-    assert float(re.search(r"Error (\S+)%", printed)[1]) < 20
+    plain, smooth, positive = map(float, re.findall(r"Error (\S+)%", printed))
+    assert positive < max(plain, smooth) < 20

@@ -40,6 +40,9 @@ class FusedMap(LinearMap):
     def forward(self, v: Array) -> Array:
         return self.sweep(v, self.vectors.zeros(self._bounds[-1]), 0.0, 1.0)[0]
 
+    def adjoint(self, u: Array) -> Array:
+        return self.start(u)[1]
+
     def start(self, u: Array) -> Swept:
         return self.sweep(self.vectors.zeros(len(self._w)), u, -1.0, 1.0)
 
