@@ -62,7 +62,7 @@ class Quadrature:
         system[:-1, :-1] = np.array(self.matrix.alpha[:k])[:, None] * columns
         system[1:, :-1] += np.array(self.matrix.beta[:k])[:, None] * columns
         system[0, -1] = 1.0
-        triangle = np.linalg.qr(system, mode="r")
+        triangle = np.asarray(np.linalg.qr(system, mode="r"))
         left, values, _ = np.linalg.svd(triangle[:-1, :-1])
         return Spectrum(values**2, (triangle[:-1, -1] @ left) ** 2, float(triangle[-1, -1]) ** 2)
 
