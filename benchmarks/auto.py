@@ -1,6 +1,6 @@
 """The error of `Solver.auto` over the least of any multiplier, and its products over `tikhonov`'s.
 
-No size, picture, geometry or seed here had a part in the design of the rule.
+The rule was tuned on the classic equations too, but on other sizes, pictures, geometries and seeds.
 """
 
 import warnings
