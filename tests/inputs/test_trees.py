@@ -152,6 +152,14 @@ def test_a_list_of_arrays_of_one_shape_also_works_as_a_tree():
     assert relative_error(x, Oracle(w[:, None] * A, w * B).solve(1.0)[0]) < 1e-7
 
 
+@pytest.mark.parametrize("count", [3, 5])  # as many items as unknowns would also fit a tree
+def test_products_may_return_a_list_of_the_items(count):
+    operator = Operator(lambda xs: [A @ x for x in xs], lambda ys: [y @ A for y in ys])
+    rows = np.stack([np.roll(B, shift) for shift in range(count)])
+    for x, b in zip(solve_batch(operator, rows, 1.0).x, rows, strict=True):
+        assert relative_error(x, Oracle(A, b).solve(1.0)[0]) < 1e-7
+
+
 def test_bounds_become_vectors():
     bounds = {"image": np.arange(2), "rest": None}, 5
     lower, upper = pose(TREES, as_b(B), {"bounds": bounds}).options["bounds"]

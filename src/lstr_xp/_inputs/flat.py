@@ -7,7 +7,7 @@ from .._operators.operator import Operator
 from .._typing import Array
 from .layout import Layout
 from .libraries import Library, library_of
-from .trees import is_tree
+from .trees import is_rows, is_tree
 
 
 class Side:
@@ -22,7 +22,7 @@ class Side:
     def join(self, value: Any, other: Array) -> Array:
         """A product's result as an array. `other` is what the product was given."""
         if not self.known:
-            if is_tree(value):
+            if is_tree(value) and not (self._batch and is_rows(value)):  # which are the items
                 lead = tuple(other.shape[:1]) if self._batch else ()
                 self.learn(library_of(other), value, lead)
             self.known = True
