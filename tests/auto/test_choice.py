@@ -45,6 +45,14 @@ def test_a_large_mean_does_not_hide_the_picture():
     assert norm(chosen(lifted.A, b).x - lifted.x.reshape(b.shape)) < 1.5 * lifted.least_error(b)
 
 
+@pytest.mark.parametrize(("name", "length"), [("coins", 13), ("hubble_deep_field", 3)])
+def test_detail_at_the_zeros_of_a_motion_blur_is_not_taken_for_noise(name, length):
+    pytest.importorskip("skimage")
+    case = ill_posed.blur(ill_posed.picture(name, 80), ill_posed.motion(length))
+    b = case.data(1e-3, 0)
+    assert norm(chosen(case.A, b).x - case.x) < 4 * case.least_error(b)
+
+
 def test_masked_data_are_not_taken_for_noise_free_ones():
     A, x, b = decaying()
     padded = np.vstack([A, np.zeros((2000, 40))]), np.r_[b, np.zeros(2000)]

@@ -7,6 +7,9 @@ Along a left singular vector with s = σ²/σ₁², b is taken to be Gaussian wi
 ν is that of white noise, and the signal sinks below it near s₀. p is the smoothness of x, as in a
 source condition; q adds the peak that a photograph has at low frequencies. The likelihood needs
 two sums over the singular values: one weighted by the `data`, and one by the `count` of them.
+
+No x follows the model closely, and a fit would pass off its lumps as noise. So ν may not exceed
+what b holds at the small singular values, and many values count for no more than a hundred would.
 """
 
 from typing import NamedTuple
@@ -22,6 +25,9 @@ PEAK_WIDTH = 0.02  # δ
 HIGHEST, LOWEST = 4, -27  # log₁₀ of s₀ and of λ/σ₁²: from an x near zero, to σ near eps σ₁
 TILT = 0.125  # the prior grows as νᵗⁱˡᵗ: where b cannot tell, moderate noise is likelier than none
 LOUD, DISTRUST = 0.03, 3.0  # and it falls with this power once noise has this share of ‖b‖²
+CUTOFFS = np.logspace(0, -12, 25)  # in s, below each of which b gives a ceiling on ν
+SAMPLE, MARGIN = 10, 3.0  # the fewest values for a ceiling, and its slack times their root
+EVIDENCE = 100  # values with signal. With more, the likelihood is tempered to that of so many
 NEGLIGIBLE = 1e-4  # a model's probability, relative to the best one's
 EXACT = 1e-12  # a smaller squared relative error is no gain
 WORST = 10.0  # error over the model's best. Without this cap, an unlikely model could decide
@@ -76,10 +82,24 @@ def _posterior(
     data: Spectrum, count: Spectrum, data_snr: HostArray, count_snr: HostArray
 ) -> tuple[HostArray, HostArray]:
     """Each model's probability over the greatest, and its most likely ν."""
-    variance = (1 / (1 + data_snr) @ data.weights + data.rest) / count.total
-    score = (TILT - count.total / 2) * np.log(variance) - np.log1p(count_snr) @ count.weights / 2
-    score -= DISTRUST * np.log1p(variance * count.total / LOUD)
+    fitted = (1 / (1 + data_snr) @ data.weights + data.rest) / count.total
+    variance = np.minimum(fitted, _ceiling(data, count))
+    misfit = count.total * (np.log(variance) + fitted / variance)
+    score = -(misfit + np.log1p(count_snr) @ count.weights) / 2
+    snr = count_snr[score.argmax()]
+    score /= max(snr / (1 + snr) @ count.weights / EVIDENCE, 1.0)
+    score += TILT * np.log(variance) - DISTRUST * np.log1p(variance * count.total / LOUD)
     return np.exp(score - score.max()), variance
+
+
+def _ceiling(data: Spectrum, count: Spectrum) -> float:
+    """Signal only adds to b, so its mean square below any cutoff is at least ν, but for chance."""
+    energy, number = (
+        (1 + part.nodes / CUTOFFS[:, None]) ** -2 @ part.weights + part.rest
+        for part in (data, count)
+    )
+    energy, number = energy[number > SAMPLE], number[number > SAMPLE]
+    return float(np.min(energy / number * (1 + MARGIN / np.sqrt(number)), initial=np.inf))
 
 
 def _errors(
