@@ -16,16 +16,16 @@ from . import ill_posed as p
 from .measure import table
 
 LEVELS = 1e-3, 1e-2, 5e-2
-FIRST_SEED = 20_000
+FIRST_SEED = 30_000
 CLASSICS = p.shaw, p.phillips, p.gravity, p.heat, p.baart, p.foxgood, p.deriv2, p.i_laplace
 HEADER = "Problems", "Runs", "Median", "90%", "Worst", "Products: median", "Worst"
 
 
 def classics():
-    return [make(n) for make in (*CLASSICS, p.wing, p.spikes) for n in (64, 250)]
+    return [make(n) for make in (*CLASSICS, p.wing, p.spikes) for n in (72, 220)]
 
 
-def variants(n=150):
+def variants(n=130):
     return [
         p.abel(n, lambda t: sin(pi * t) ** 2),
         p.integration(n, lambda t: exp(-40 * (t - 0.4) ** 2)),
@@ -37,32 +37,36 @@ def variants(n=150):
     ]
 
 
-def blurs():
-    spreads = p.gaussian(0.8), p.gaussian(2.5), p.disc(4), p.motion(9), p.moffat(2.5)
-    names = "astronaut", "coins", "chelsea", "hubble_deep_field"
-    return [p.blur(p.picture(name, 80), spread) for name in names for spread in spreads]
+def blurs(*spreads):
+    names = "rocket", "text", "retina", "coffee"
+    return [p.blur(p.picture(name, 90), spread) for name in names for spread in spreads]
 
 
-def scans(size=26):
-    geometries = (12, 180, np.inf), (45, 180, np.inf), (25, 120, np.inf), (36, 360, 8.0)
-    images = p.picture("cell", size), p.picture("coffee", size)
+def squares():
+    rng, sizes = np.random.default_rng(FIRST_SEED - 1), np.repeat([12, 25, 60], 10)
+    return [p.dense(rng.standard_normal((n, n)), rng.standard_normal(n)) for n in sizes]
+
+
+def scans(size=24):
+    geometries = (14, 180, np.inf), (42, 180, np.inf), (22, 135, np.inf), (32, 360, 7.0)
+    images = p.picture("rocket", size), p.picture("retina", size)
     return [p.tomography(image, *geometry) for image in images for geometry in geometries]
 
 
-def small_pictures(size=18):
+def small_pictures(size=17):
     t = np.arange(size)
-    spread = exp(-(np.subtract.outer(t, t) ** 2) / 3)
-    images = p.picture("coins", size), np.maximum(p.picture("astronaut", size) - 0.4, 0)
-    maps = np.kron(spread, spread), p.projector(size, 14)
+    spread = exp(-(np.subtract.outer(t, t) ** 2) / 3.5)
+    images = p.picture("text", size), np.maximum(p.picture("coffee", size) - 0.4, 0)
+    maps = np.kron(spread, spread), p.projector(size, 13)
     return [p.dense(A, image)._replace(x=image) for A in maps for image in images]
 
 
 def signals():
-    return [make(70) for make in CLASSICS]
+    return [make(66) for make in CLASSICS]
 
 
 def noisy():
-    t, images = p.midpoints(200), (p.picture(name, 20) for name in ("chelsea", "cell"))
+    t, images = p.midpoints(180), (p.picture(name, 20) for name in ("rocket", "clock"))
     truths = *images, sin(9 * t) * t, abs(t - 0.3) + (t > 0.7)
     return [p.dense(np.eye(x.size), x)._replace(x=x) for x in truths]
 
@@ -118,10 +122,14 @@ def main():
     plain = {
         "Ten classic integral equations": measure(classics(), 5),
         "Seven other 1-D problems": measure(variants(), 5),
-        "Blurred photographs": measure(blurs()),
+        "Blurred photographs": measure(
+            blurs(p.gaussian(0.9), p.gaussian(2.2), p.disc(3), p.moffat(3))
+        ),
+        "Motion blur": measure(blurs(p.motion(4), p.motion(11), p.motion(17), p.streak(12, 0.9))),
         "Tomography": measure(scans()),
     }
     plain["All of these"] = [one for figures in plain.values() for one in figures]
+    plain["Random square matrices"] = measure(squares())
     table("The penalty ‖x‖²", HEADER, [row(*item) for item in plain.items()])
     forms = {
         "gradient": {"smooth": True},

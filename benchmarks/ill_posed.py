@@ -162,6 +162,10 @@ def motion(length):
     return lambda i, j: (i == 0) & (j >= 0) & (j < length)
 
 
+def streak(length, angle):
+    return lambda i, j: (abs(i * cos(angle) - j * sin(angle)) < 0.55) & disc(length / 2)(i, j)
+
+
 def moffat(width):
     return lambda i, j: (1 + (i * i + j * j) / width**2) ** -2.5
 
