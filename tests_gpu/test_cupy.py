@@ -7,8 +7,9 @@ import pytest
 
 from lstr_xp import Operator, Solver, Status, solve, solve_batch
 from lstr_xp._backends.cupy import vectors as cupy_backend
+from tests.support.general import General, difference
 from tests.support.harness import assert_optimal, ending, on_host, optimal
-from tests.support.oracle import random_problem
+from tests.support.oracle import random_problem, relative_error
 
 DTYPES = ["float32", "float64", "complex64", "complex128"]
 
@@ -115,3 +116,15 @@ def test_a_basis_too_long_for_cublas_is_refused_with_advice_that_works(cupy, mon
     with pytest.raises(ValueError, match=r"x has 21 entries.* pass max_vectors=0"):
         solve(operator, cupy.asarray(b), 1.0)
     optimal(cupy, A, b, 1.0, "operator", max_vectors=0)
+
+
+def test_a_sparse_regularizer_and_bounds(cupy):
+    dtype, bounds = "float32", (0, None)
+    (A, b), L = random_problem(12, 8, dtype), difference(8).astype(dtype)
+    oracle = General(A, b, L, bounds)
+    radius = oracle.penalty(truth := oracle.tikhonov(0.3))
+    result = solve(
+        cupy.asarray(A), cupy.asarray(b), radius, regularizer=cupy.sparse(L), bounds=bounds
+    )
+    oracle.assert_promises(result, x := cupy.result(result.x, dtype), radius)
+    assert result.on_boundary and relative_error(x, truth) < 1e-3
