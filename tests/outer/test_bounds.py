@@ -137,6 +137,16 @@ def test_a_box_that_misses_the_region():
     assert result.x_norm == pytest.approx(0.3)
 
 
+@pytest.mark.parametrize("loose", [{"rtol": 1e-2}, {"max_iter": 1}])
+@pytest.mark.filterwarnings("ignore::lstr_xp.ConvergenceWarning")
+def test_a_loose_solve_still_finds_where_the_box_meets_the_region(loose):
+    L, center = difference(24, 2), np.sin(STEPS / 4)
+    x = solve(
+        np.eye(24), STEPS / 24, 1e-4, regularizer=L, center=center, bounds=(0, None), **loose
+    ).x
+    assert x.min() >= 0 and norm(L @ (x - center)) <= 1e-4 * (1 + 1e-9)
+
+
 @pytest.mark.parametrize(
     ("bounds", "error", "text"),
     [

@@ -11,7 +11,8 @@ from tests.support import general
 from tests.support.backends import Backend
 from tests.support.general import General, difference
 from tests.support.harness import Counted
-from tests.support.oracle import relative_error
+from tests.support.oracle import random_problem, relative_error
+from tests.support.tuning import always_tuned
 
 from .problems import as_operator, blurred
 
@@ -52,6 +53,26 @@ def case(request):
 @pytest.mark.parametrize("first", range(0, 120, 40))
 def test_seeded_cases(first):
     assert [general.check(seed) for seed in range(first, first + 40)].count("right") >= 24
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [1410, 2032, 2329, 6471, 7836],
+    ids=["still falling", "drift", "vertex", "flat path", "subnormal"],
+)
+def test_hard_seeded_cases(seed):
+    assert general.check(seed) == "right"
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+def test_the_tuned_path(dtype):
+    (M, b), R = random_problem(12, 8, dtype), random_problem(9, 8, dtype, seed=1)[0]
+    oracle = General(M, b, R, bounds := (0, None) if dtype == "float64" else None)
+    with always_tuned():
+        x = solve(
+            M, b, oracle.penalty(truth := oracle.tikhonov(0.1)), regularizer=R, bounds=bounds
+        ).x
+    assert relative_error(x, truth) < 1e-6
 
 
 def test_products_are_counted(case):

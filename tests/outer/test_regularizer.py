@@ -110,6 +110,41 @@ def test_an_unpenalised_intercept_beside_large_columns(either_path):
     assert solve(A, b, oracle.penalty(truth), regularizer=L).x == pytest.approx(truth, rel=1e-3)
 
 
+@pytest.mark.parametrize("method", ["solve", "discrepancy"])
+def test_standardised_ridge_on_a_raw_table_in_single_precision(method):
+    """Small entries of x meet the large columns, so Lx and Ax round far less than ‖L‖‖x‖ says."""
+    rng, sizes = np.random.default_rng(0), np.array([50, 1e5, 3e-3, 0.5, 300])
+    table = (rng.standard_normal((100, 5)) + 2) * sizes
+    A = np.column_stack([np.ones(100), table]).astype("float32")
+    b = (30 + table @ (1 / sizes) + rng.standard_normal(100)).astype("float32")
+    L = np.diag(np.r_[0, sizes])[1:].astype("float32")
+    oracle = General(A, b, L)
+    truth = oracle.tikhonov(100)
+    value = oracle.penalty(truth) if method == "solve" else oracle.residual(truth)
+    result = getattr(Solver(A, b, regularizer=L), method)(value)
+    assert relative_error(result.x, truth) < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::lstr_xp.AccuracyWarning")  # L's condition is near 1/√eps
+@pytest.mark.parametrize("bounds", [None, (np.where(np.arange(300) == 150, 0.1, -5), None)])
+def test_a_stiff_regularizer_reaches_its_null_space(bounds):
+    t, L = np.linspace(0, 1, 300), difference(300, 2).astype("float32")
+    b = (1 + np.sin(4 * t)).astype("float32")
+    solver = Solver(np.eye(300, dtype="float32"), b, regularizer=L, bounds=bounds)
+    line = np.polyval(np.polyfit(t, b.astype(float), 1), t)
+    assert relative_error(solver.path([0])[0].x, line) < 1e-2
+
+
+def test_a_stiff_regularizer_turns_reorthogonalisation_on():
+    """Without it, this takes over 20 n products."""
+    from scipy.sparse import csr_array
+
+    L, b = difference(450, 2), np.sin(np.arange(450) / 99) + np.cos(np.arange(450) ** 2)
+    result = Solver(csr_array(np.eye(450)), b, regularizer=csr_array(L)).tikhonov(1e16)
+    line = np.polyval(np.polyfit(np.arange(450), b, 1), np.arange(450))
+    assert result.products <= 10 * 450 and relative_error(result.x, line) < 1e-6
+
+
 def test_the_ends_of_the_path(either_path):
     (A, b), L = random_problem(30, 10), difference(10)
     b = b + A.sum(axis=1) * 20

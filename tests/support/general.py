@@ -72,9 +72,9 @@ class General:
         return norm(self.L @ (x - self.center))
 
     def gradient(self, x, multiplier):
-        """The norm of the projected one. A bound counts as met to within the rounding of x."""
+        """The norm of the projected one. A bound counts as met to the rounding of x − center."""
         K, rhs = self.stacked(multiplier)
-        near, x = np.finfo(x.dtype).eps * abs(x), widened(x)
+        near, x = np.finfo(x.dtype).eps * (abs(x) + abs(self.center)), widened(x)
         g = K.conj().T @ (K @ x - rhs)
         if self.bounds:
             g[((x - near <= self.lower) & (g > 0)) | ((x + near >= self.upper) & (g < 0))] = 0

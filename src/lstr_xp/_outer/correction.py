@@ -12,9 +12,11 @@ from .._iteration.lstr import Lstr
 from .._iteration.settings import Outcome, Settings, default_rtol, is_strict
 from .._operators.system import System
 from .._status import Status
+from .._subproblem.criteria import EXTRA
 from .._subproblem.goals import Multiplier
 from .._subproblem.rules import Care
 from .._typing import Array
+from .dense import price
 from .pencil import Pencil, Point
 from .terms import Stack
 
@@ -42,6 +44,7 @@ class Corrector:
         """`memory` is `max_vectors` and `reorthogonalize`."""
         self._pencil, self._settings, self._memory = pencil, settings, memory
         self._deadline, self._ending = deadline, cast(Status | None, None)
+        self._exhaustive = False
         self.history: list[Iteration] = []
         self.tolerance: float = max(settings.rtol * pencil.reference, settings.atol * pencil.g_unit)
         # Unless the caller has loosened the tolerance, x itself must be vouched for.
@@ -56,6 +59,13 @@ class Corrector:
         if self._ending or len(self.history) >= self._settings.max_iter:
             return self._ending or Status.MAX_ITER
         return Status.TIME_LIMIT if monotonic() >= self._deadline else None
+
+    def insist(self) -> bool:
+        """Have careful corrections search the whole space. False if they do, or it is too dear."""
+        if self._exhaustive or price(self._pencil) == inf or self._memory != (None, None):
+            return False
+        self._exhaustive = self._pencil.stiff = True
+        return True
 
     def record(self, point: Point, lam: float, gradient: float) -> None:
         """Count a step that was made without the iteration."""
@@ -89,8 +99,16 @@ class Corrector:
         settings = self._inner(rtol, int(min(most, self._settings.max_iter - done)), K.rows)
         settings.callback = settings.callback and (lambda step: self._tell(described(step)))
         plan = self._plan(K, pencil.n if free is None else pencil.count(free), settings.max_iter)
+        if plan.orthogonal >= plan.rank:  # far past the rank, it only chases rounding errors
+            patience = float(plan.rank + 2 * EXTRA)
+        else:  # a stiff L can then take a hundred times n iterations
+            patience = inf if pencil.stiff else price(pencil)
+        settings.max_iter = int(min(settings.max_iter, patience))
+        if self._exhaustive and rtol == CAREFUL:
+            settings.min_iter = min(plan.rank, settings.max_iter)
         lstr = Lstr(Krylov(vectors, pencil.n, unit, plan), pencil.inspection)
         outcome = _run(system, lstr, settings)
+        pencil.stiff |= len(outcome.history) >= patience
         self.history += (described(outcome.history[k]) for k in range(len(outcome.history)))
         self._ending = outcome.status if outcome.status in ENDINGS else self._ending
         size = lstr.krylov.matrix.norm * lstr.krylov.units.a
@@ -130,7 +148,9 @@ class Corrector:
 
     def _plan(self, K: Stack, free: int, max_iter: int) -> Plan:
         pencil, itemsize = self._pencil, self._pencil.vectors.precision.itemsize
-        plan = plan_basis((K.rows, pencil.n), K.cost, itemsize, max_iter, *self._memory)
+        held, wish = self._memory
+        wish = True if wish is None and held is None and pencil.stiff else wish
+        plan = plan_basis((K.rows, pencil.n), K.cost, itemsize, max_iter, held, wish)
         rank = min(plan.rank, free)
         orthogonal = 0 if pencil.inspection.mismatch else min(plan.orthogonal, rank)
         return plan._replace(rank=rank, orthogonal=orthogonal, ahead=pencil.remote)

@@ -5,17 +5,20 @@ from math import inf, sqrt
 from typing import Any
 
 from .._iteration.notes import BLOWN_UP
-from .._iteration.settings import Outcome, Settings
+from .._iteration.settings import Outcome, Settings, default_rtol
 from .._status import SUCCESSES, Status
+from .._subproblem.criteria import AIM
 from .._subproblem.goals import Goal, Multiplier, Noise, Radius
 from .bounded import Bounded
 from .correction import Corrector
 from .loop import Loop
 from .pencil import Pencil, Point
-from .steering import Steering, infinite
+from .steering import Steering, ceilings
 from .subspace import Subspace
 from .unbounded import Kept, Unbounded
 from .verdict import judged
+
+APPROACH = 400  # iterations for each entry of x, to find a point of the box in the region
 
 
 class Course:
@@ -47,7 +50,7 @@ class Course:
         loop, status = self._pursue(goal, corrector, settings.rtol)
         outcome = judged(pencil, loop, status, settings.adapt)
         point, lam, gradient = loop.point, loop.steering.lam, loop.gradient
-        endless = lam == infinite(pencil) and goal.least in (0, inf)
+        endless = lam == loop.steering.most and goal.least in (0, inf)
         if outcome.status is Status.NOT_FINITE:
             point, lam = self._anchor, 0.0
         elif outcome.status is Status.CONVERGED and endless:
@@ -66,20 +69,28 @@ class Course:
         return self._filled(outcome, point, lam, gradient)
 
     def _pursue(self, goal: Goal, corrector: Corrector, rtol: float) -> tuple[Loop, Status]:
-        """Beside a huge λL, rounding would hide the part of x in L's null space."""
-        pencil, point, most = self._pencil, self._point, infinite(self._pencil)
-        if goal.least > most and not pencil.plain:
-            loop = self._loop(pencil, Multiplier(most), corrector, rtol, point)
-            status, point = loop.run(), loop.point
-            if goal.least == inf or status is not Status.CONVERGED or self._is_null(point):
-                return loop, status
-        loop = self._loop(pencil, goal, corrector, rtol, point)
-        return loop, loop.run()
+        """Beside a huge λL, rounding would hide the part of x in L's null space.
 
-    def _loop(
-        self, pencil: Pencil, goal: Goal, corrector: Corrector, rtol: float, x: Point
-    ) -> Loop:
-        steering = Steering(pencil, goal, rtol, self._pivot)
+        So λ rises to one ceiling after another, until x is that for ∞.
+        """
+        pencil, point, pivot = self._pencil, self._point, self._pivot
+        for stage, most in enumerate(ceilings(pencil)):
+            capped = Multiplier(most) if goal.least > most and not pencil.plain else goal
+            loop = self._loop(pencil, Steering(pencil, capped, rtol, pivot, most), corrector, point)
+            status, last, point, pivot = loop.run(), point, loop.point, most
+            if pencil.plain or status is not Status.CONVERGED or loop.steering.lam != most:
+                return loop, status
+            # If the box keeps Lx from 0, only x's standing still shows the end.
+            still = stage and pencil.norms(point.x - last.x)[0] <= AIM * point.norm
+            ended = (still and pencil.start.penalty) or self._is_zero(point)
+            if self._is_null(point) or (ended and goal.least in (0, inf)):
+                return loop, status
+        if most < goal.least < inf:
+            loop = self._loop(pencil, Steering(pencil, goal, rtol, pivot, most), corrector, point)
+            status = loop.run()
+        return loop, status
+
+    def _loop(self, pencil: Pencil, steering: Steering, corrector: Corrector, x: Point) -> Loop:
         if pencil.box:
             return Bounded(pencil, corrector, steering, x, pencil.box)
         return Unbounded(pencil, corrector, steering, x, self._kept)
@@ -89,9 +100,15 @@ class Course:
         pencil, status = self._pencil, Status.CONVERGED
         if not pencil.plain:
             alone, enough = pencil.penalty_alone(), radius / pencil.l_unit
-            settings = replace(settings, callback=lambda step: step.residual_norm <= enough)
+            # A loose tolerance could end the search outside the region, and so could a limit.
+            settings = replace(
+                settings, rtol=default_rtol(pencil.vectors.precision), atol=0.0, adapt=True,
+                max_iter=max(settings.max_iter, APPROACH * pencil.n),
+                callback=lambda step: step.residual_norm <= enough,
+            )  # fmt: skip
             corrector = Corrector(alone, settings, self._memory, deadline)
-            loop = self._loop(alone, Multiplier(0.0), corrector, settings.rtol, alone.start)
+            steering = Steering(alone, Multiplier(0.0), settings.rtol, 0.0, inf)
+            loop = self._loop(alone, steering, corrector, alone.start)
             status, self._anchor = loop.run(), pencil.at(loop.point.x)
         least, blur = self._anchor.penalty, 4 * pencil.eps * pencil.L.size * self._anchor.norm
         if status is Status.CONVERGED and least > radius + blur:
@@ -109,18 +126,23 @@ class Course:
             return False
         corrector = Corrector(pencil, replace(settings, callback=None), self._memory, deadline)
         corrector.strict = False
-        loop = self._loop(pencil, Noise(1.1 * goal.noise), corrector, 1.0, pencil.start)
+        steering = Steering(pencil, Noise(1.1 * goal.noise), 1.0, self._pivot, ceilings(pencil)[0])
+        loop = self._loop(pencil, steering, corrector, pencil.start)
         return loop.run() is Status.CONVERGED and 4 * loop.point.penalty < point.penalty
 
     def _is_null(self, point: Point) -> bool:
         return point.penalty <= 4 * self._pencil.eps * self._pencil.L.size * point.norm
+
+    def _is_zero(self, point: Point) -> bool:
+        pencil = self._pencil
+        return bool(point.norm * pencil.A.size <= sqrt(pencil.eps) * pencil.b_norm)
 
     def _limit(self, point: Point, outcome: Outcome) -> Point:
         """The x for λ = ∞, from that for a huge λ. It is 0 unless L has a null space."""
         pencil, outcome.error_bound = self._pencil, inf
         if self._is_null(point) or pencil.start.penalty:
             return point
-        if point.norm * pencil.A.size <= sqrt(pencil.eps) * pencil.b_norm:
+        if self._is_zero(point):
             outcome.unseen = outcome.rounding = 0.0
             return pencil.start
         outcome.status = Status.PRECISION_LIMIT

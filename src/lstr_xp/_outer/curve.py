@@ -36,10 +36,13 @@ class Curve(NamedTuple):
         return float(y @ (self.c * y - 2 * self.slope))
 
 
-def diagonalized(grams: HostArray, pivot: float, eps: float) -> tuple[HostArray, ...]:
-    """`turn`, c and s, with c + pivot · s = 1. It leaves out what rounding would decide."""
+def diagonalized(grams: HostArray, pivot: float, eps: float, noise: float) -> tuple[HostArray, ...]:
+    """`turn`, c and s, with c + pivot · s = 1. It leaves out what rounding would decide.
+
+    `noise` is the relative error of the Gram matrices, and `eps` that of the products.
+    """
     values, turn = np.linalg.eigh(grams[0] + pivot * grams[1])
-    distinct = values > eps ** (2 / 3) * values.max(initial=0.0)
+    distinct = values > noise ** (2 / 3) * values.max(initial=0.0)
     turn = turn[:, distinct] / np.sqrt(values[distinct])
     turn = turn @ np.linalg.eigh(turn.T @ grams[1] @ turn)[1]
     c, s = np.maximum((turn * (grams @ turn)).sum(axis=1), 0.0)

@@ -4,6 +4,9 @@ There a correction may take all of n iterations, however rough it is. Once n pro
 spent, n more give AᵀA and LᵀL on the host, and with them x for every λ.
 """
 
+import sys
+from math import inf
+
 import numpy as np
 
 from .._basis.plan import BUDGET
@@ -12,15 +15,22 @@ from .curve import Curve, diagonalized
 from .pencil import Pencil, Point
 from .terms import Term
 
-LONGEST = 1000  # beyond it, the eigenvectors cost more than they are likely to save
+SHORT = 1000  # up to it, the eigenvectors cost little beside n products
+LONGEST = 2048  # beyond it, the matrices on the host would exceed the budget for memory
+
+
+def price(pencil: Pencil) -> float:
+    """What O(n³) work costs, in products; infinite if the matrices are not to be had."""
+    n, rows = pencil.n, max(pencil.A.rows, pencil.L.rows)
+    inexact = pencil.inspection.mismatch or pencil.inspection.precision
+    if inexact or n > min(LONGEST, BUDGET // (8 * rows)):
+        return inf
+    return max(n, n**3 // SHORT**2)
 
 
 def is_worthwhile(pencil: Pencil, longest: int) -> bool:
     """`longest` is the most iterations that a correction has taken."""
-    spent = pencil.A.products // (1 if 4 * longest >= pencil.n else 3)
-    rows = max(pencil.A.rows, pencil.L.rows)
-    exact = not (pencil.inspection.mismatch or pencil.inspection.precision)
-    return exact and pencil.n <= min(spent, LONGEST, BUDGET // (8 * rows))
+    return bool(price(pencil) <= pencil.A.products // (1 if 4 * longest >= pencil.n else 3))
 
 
 class Dense:
@@ -36,7 +46,9 @@ class Dense:
 
     def curve(self, point: Point, pivot: float) -> Curve:
         if not 1e-2 < self._pivot / pivot < 1e2:
-            self._pivot, self._parts = pivot, diagonalized(self._grams, pivot, self._pencil.eps)
+            eps = self._pencil.eps  # the columns have this error, but their sums are in double
+            noise = max(eps * eps, sys.float_info.epsilon)
+            self._pivot, self._parts = pivot, diagonalized(self._grams, pivot, eps, noise)
         turn, c, s = self._parts
         pull, push = (self._pencil.fetch(part) @ turn for part in (point.pull, point.push))
         return Curve(turn, c, s, pull, push, pull)

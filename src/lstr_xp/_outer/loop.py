@@ -10,6 +10,7 @@ from math import inf, isfinite
 from .._iteration.audit import ROUNDINGS, TOLERANCES
 from .._status import Status
 from .._subproblem.criteria import AIM
+from .._subproblem.errors import DOUBT
 from .._typing import Array
 from .correction import CAREFUL, Correction, Corrector
 from .pencil import Pencil, Point
@@ -40,7 +41,8 @@ class Loop(ABC):
         while isfinite(self.gradient):
             met = self.gradient <= self._enough() or self._stalls >= STALLS
             holds = self.steering.holds(self.point)
-            if met and holds and (self.is_vouched_for() or self._stalls >= 2 * STALLS):
+            good = self.is_vouched_for() and self.is_near()  # a last move of λ may have spoilt g
+            if met and holds and (good or self._stalls >= 2 * STALLS):
                 if self.point.measured:
                     return Status.CONVERGED if self.is_near() else Status.INACCURATE
                 self._move(self._pencil.at(self.point.x))
@@ -54,6 +56,8 @@ class Loop(ABC):
             else:
                 self._careful |= met and self._strict and self.error() > AIM
                 self._tries = 0
+                if self._careful and not self.point.measured:  # updates of r and Aᵀr drift apart
+                    self._move(self._pencil.at(self.point.x))
                 self._round()
         return Status.NOT_FINITE
 
@@ -96,7 +100,7 @@ class Loop(ABC):
     def _correct(self, free: Array | None, rtol: float, most: float) -> Correction:
         """It never aims far below the tolerance, unless it is careful."""
         needed = 0.7 * self._enough() / self.gradient if self.gradient else 1.0
-        rtol, most = (CAREFUL, inf) if self._careful else (min(max(rtol, needed), 0.5), most)
+        rtol = CAREFUL if self._careful else min(max(rtol, needed), 0.5)
         correction = self.corrector.solve(self.point, self.steering.lam, free, rtol, most)
         self._size = correction.size
         return correction
@@ -116,5 +120,10 @@ class Loop(ABC):
             return
         (moved,) = self._pencil.norms(self.point.x - before.x)
         small = (change := max(moved, correction.norm)) <= AIM * self.point.norm
+        small &= not (correction.cut_short or self.steering.is_closing_in(before, self.point))
+        unsure = correction.unseen > DOUBT * self.point.norm and not correction.finished
+        if small and unsure and self.corrector.insist():
+            self._proofs, self._stalls, self.doubt = 0, 0, correction
+            return
         self._proofs = self._proofs + 1 + same_face if small else 0
         self.doubt = correction._replace(norm=0.0 if small else change)

@@ -17,6 +17,8 @@ from .box import Box
 from .maps import data_map, penalty_map
 from .terms import Term
 
+PROBES = 4  # random vectors, which give the norms of the columns
+
 
 class Point(NamedTuple):
     """An x with its images. The gradient at any λ is λ push − pull."""
@@ -42,6 +44,7 @@ class Pencil:
         backend, paired, region = problem.backend, problem.vectors.is_complex, problem.region
         self.n, self.plain = problem.shape[1] * (1 + paired), L is None
         self.remote = backend.remote
+        self.stiff = False  # a correction has needed reorthogonalisation
         real = precision_of(problem.vectors.precision.real_name)
         self.vectors = backend.vectors(real, max(problem.shape)) if paired else problem.vectors
         self._fetch = backend.stacked(real).fetch
@@ -111,11 +114,26 @@ class Pencil:
         """The norm of the projected gradient, and the entries that count in it."""
         descent = point.descent(multiplier)
         free = self.box.movable(point.x, descent) if self.box else None
-        return self.norms(self.masked(descent, free))[0], free
+        (norm,) = self.norms(self.masked(descent, free))
+        return 0.0 if norm < self.vectors.tiny else norm, free  # no correction can start from that
 
     def size(self, multiplier: float) -> float:
         """About ‖[A; √λ L]‖."""
         return hypot(self.A.size, sqrt(multiplier) * self.L.size)
+
+    def gross(self, term: Term, point: Point, net: float) -> float:
+        """The size of the term's product with x if nothing cancelled. Its rounding goes by this.
+
+        Where small entries of x meet large columns, that is far below ‖term‖‖x‖. To know the
+        columns takes products, so the bound stands unless it is far above the `net` size.
+        """
+        if (bound := term.size * point.norm) <= 10 * net:
+            return bound
+        if term.columns is None:
+            rows = np.random.default_rng(0).standard_normal((PROBES, term.rows))
+            squares = sum(term.adjoint(self.vectors.from_host(u)) ** 2 for u in rows)
+            term.columns = (squares / PROBES) ** 0.5
+        return min(bound, 4 * self.norms(term.columns * point.x)[0] + self.eps * bound)
 
     def masked(self, v: Array, mask: Array | None) -> Array:
         xp = self.vectors.xp

@@ -10,27 +10,28 @@ FIRST = 1e-2  # λ, where A and L have norms of about 1
 WINDOW, WIDEST = 10.0, 1e4  # the factor by which one move may change λ
 
 
-def infinite(pencil: Pencil) -> float:
-    """A λ at which Lx is as small as it can be, to rounding, unless L is very ill-conditioned."""
-    return float(pencil.eps**-1.25)
+def ceilings(pencil: Pencil) -> list[float]:
+    """Values of λ that may stand for ∞. It takes an ill-conditioned L to need the later ones."""
+    return [pencil.eps**-power for power in (1.25, 1.5, 1.75, 2.0)]
 
 
 class Steering:
     """Moves λ to the root on a curve, within a window that grows while λ runs one way."""
 
-    def __init__(self, pencil: Pencil, goal: Goal, rtol: float, pivot: float) -> None:
-        """`pivot` is a first guess, or 0."""
+    def __init__(self, pencil: Pencil, goal: Goal, rtol: float, pivot: float, most: float) -> None:
+        """`pivot` is a first guess, or 0. For a noise norm, `most` stands for ∞."""
         self._pencil, self._eps = pencil, pencil.eps
         self.fixed, self.is_radius = isinstance(goal, Multiplier), isinstance(goal, Radius)
         self.lam = self.pivot = pivot or FIRST  # the pivot is the last λ above 0
         self.target: float = inf
-        self.most = infinite(pencil)
+        self.most = most
         if isinstance(goal, Multiplier):
             self.lam, self.pivot = float(goal.least), float(goal.least or self._eps)
         elif isinstance(goal, Radius):
             self.target, self.most = goal.radius, pencil.vectors.huge**0.75
         else:
             self.target = goal.noise
+            self.lam = self.pivot = min(self.pivot, most)
         self._margin = 2 * self._eps  # by which the aim is inside the radius, relatively
         self._slack = min(1e-3 * rtol, 1e-6) + 16 * self._eps
         self._window, self._rising, self._tried_zero = WINDOW, False, False
@@ -46,6 +47,13 @@ class Steering:
             return inside and (not self.lam or point.penalty >= least)
         miss, slack = point.residual - aim, self._slack * aim + blur
         return (miss <= slack or not self.lam) and (miss >= -slack or self.lam == self.most)
+
+    def is_closing_in(self, before: Point, point: Point) -> bool:
+        """Whether ‖r‖ may yet fall to the noise norm at λ = 0, however little x has moved."""
+        if self.fixed or self.is_radius or self.lam or point.residual <= self.target:
+            return False
+        fall = before.residual - point.residual
+        return fall > 1e-3 * (point.residual - self.target) + self._blur(point)
 
     def miss(self, point: Point) -> float:
         """How far x is from the goal, as a change in the objective."""
@@ -94,5 +102,5 @@ class Steering:
         """The rounding error of the norm that the goal is on."""
         pencil = self._pencil
         if self.is_radius:
-            return self._eps * pencil.L.size * point.norm
-        return 2 * self._eps * (pencil.A.size * point.norm + pencil.b_norm)
+            return self._eps * pencil.gross(pencil.L, point, 10 * self.target)
+        return 2 * self._eps * (pencil.gross(pencil.A, point, pencil.b_norm) + pencil.b_norm)

@@ -45,7 +45,8 @@ class Subspace:
         linear = np.reshape(vectors.read(dots) if dots else [], (3, -1))
         squares = self._grams[0].diagonal() + pivot * self._grams[1].diagonal()
         units = np.where(squares > 0, squares**-0.5, 0.0)
-        turn, c, s = diagonalized(self._grams * units * units[:, None], pivot, self._pencil.eps)
+        eps = self._pencil.eps
+        turn, c, s = diagonalized(self._grams * units * units[:, None], pivot, eps, eps)
         turn = units[:, None] * turn
         return Curve(turn, c, s, *linear @ turn)
 

@@ -35,6 +35,7 @@ class Term:
         size = lstr.krylov.matrix.norm * lstr.krylov.units.a
         self.unit = vectors.unit_for(size) if 0 < size < inf else 1.0
         self.size: float = size * self.unit  # a lower bound on the norm; 0 if Aᴴu = 0
+        self.columns: Array | None = None  # about their norms, once they are needed
         first = lstr.krylov.first_image()  # and here (factor · unit · Aᴴu, factor)
         self.first = first and (first[0] * self.unit, unit)
 
@@ -46,7 +47,7 @@ class Term:
     def adjoint(self, u: Array) -> Array:
         """A new vector."""
         self.products += 1
-        return self.map.adjoint(u) * self.unit
+        return self.map.start(u)[1] * self.unit  # a fused map has no lone adjoint
 
 
 class Block(NamedTuple):

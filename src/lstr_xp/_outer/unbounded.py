@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from math import inf
 
+from .._subproblem.errors import DOUBT
 from .correction import Corrector
 from .dense import Dense, is_worthwhile
 from .loop import TRIES, Loop
@@ -35,8 +36,12 @@ class Unbounded(Loop):
         if self._shortcut and (dense := self._dense()):
             self._shortcut = False
             for _ in range(2 * TRIES):
+                gradient, pivot = self.gradient, steering.pivot
                 self._follow(dense)
-                if steering.holds(self.point):
+                # The curve of a distant λ may have left out directions that count at this one.
+                near = 0.1 < steering.pivot / pivot < 10
+                gains = self._enough() < self.gradient < gradient / 2
+                if steering.holds(self.point) and near and not gains:
                     break
             return
         point, lam = self.point, steering.lam
@@ -45,7 +50,7 @@ class Unbounded(Loop):
             correction = self._correct(None, 0.0, inf)
             self._move(pencil.at(point.x + correction.d))
         else:
-            correction = self._correct(None, self._rtol, self._most)
+            correction = self._correct(None, self._rtol, inf if self._careful else self._most)
             if correction.norm:
                 image = self._kept.subspace.add(correction.d, correction.norm)
                 self.point = pencil.point(point.x + correction.d, point.r - image, False)
@@ -56,7 +61,8 @@ class Unbounded(Loop):
             self._most *= GROWTH if correction.cut_short else 1
         self._longest = max(self._longest, correction.steps)
         self._weigh(correction, point, True)
-        if self._careful and steering.fixed and not point.norm:  # the correction is all of x
+        unfinished = correction.unseen > DOUBT * correction.norm and not correction.finished
+        if self._careful and steering.fixed and not (point.norm or unfinished):  # d is all of x
             self._proofs, self.doubt = 2, correction._replace(norm=0.0)
         settled = abs(steering.lam - lam) <= 1e-3 * lam and not correction.cut_short
         self._stalls += settled and not self.gradient < gradient / 2

@@ -62,7 +62,8 @@ def _assess(pencil: Pencil, loop: Loop, outcome: Outcome) -> None:
     if doubt:
         # For a b almost outside the range, an error counts only beside ‖b‖/‖A‖.
         scale = max(point.norm, pencil.b_norm / (doubt.size or inf))
-        outcome.rounding = max(doubt.rounding, doubt.norm) / scale
+        unconfirmed = doubt.norm if loop.gradient else 0.0  # a zero gradient confirms the last move
+        outcome.rounding = max(doubt.rounding, unconfirmed) / scale
         outcome.unseen, outcome.finished = doubt.unseen / point.norm, doubt.finished
     elif not loop.is_vouched_for():
         outcome.unseen = inf
