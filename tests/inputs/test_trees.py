@@ -191,3 +191,9 @@ def test_an_operator_that_was_pickled_without_x_shape():
     del vars(operator)["x_shape"]
     x = solve(pickle.loads(pickle.dumps(operator)), B, 1.0).x
     assert relative_error(x, Oracle(A, B).solve(1.0)[0]) < 1e-7
+
+
+def test_a_tuple_of_rows_is_one_array_for_an_operator_on_arrays():
+    rows = np.arange(3.0), np.ones(3)
+    double = Operator(lambda x: 2 * x.T, lambda y: 2 * y.T)
+    assert np.allclose(solve(double, rows, np.inf).x, np.transpose(rows) / 2)

@@ -33,6 +33,7 @@ def test_the_three_goals_meet_in_one_x(name, L, center):
         oracle.assert_promises(result, result.x, value if method == "solve" else np.inf)
         assert relative_error(result.x, x) < min(1e-5, result.error_bound + 1e-12)
         assert result.multiplier == pytest.approx(0.3, rel=1e-3)
+        assert result.error_bound < 1e-3 or L is not None or method == "discrepancy"
         on_bound = np.isclose(x, oracle.lower, 0, 1e-12) | np.isclose(x, oracle.upper, 0, 1e-12)
         exactly = (result.x == oracle.lower) | (result.x == oracle.upper)
         assert on_bound.any() and (exactly == on_bound).all()

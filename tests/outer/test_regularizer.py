@@ -229,3 +229,22 @@ def test_a_short_x_with_a_stiff_regularizer_costs_as_little():
     truth = General(np.eye(120), b, L).tikhonov(1e4)
     result = solve(np.eye(120), b, norm(L @ truth), regularizer=L)
     assert result.products <= 3 * 2 * 120 and relative_error(result.x, truth) < 1e-7
+
+
+@pytest.mark.parametrize("bounds", [None, (-5, None)])
+def test_a_loose_tolerance_still_reaches_the_noise_norm(bounds):
+    t, L = np.linspace(0, 1, 60), difference(60)
+    A = np.exp(-((t[:, None] - t) ** 2) / 0.05)
+    oracle = General(A, A @ np.sin(9 * t) + 1e-5 * np.random.default_rng(0).normal(size=60), L)
+    noise = oracle.residual(oracle.tikhonov(1e-7))
+    with without_dense():
+        result = Solver(A, oracle.b, regularizer=L, bounds=bounds, rtol=1e-3).discrepancy(noise)
+    assert oracle.residual(result.x) == pytest.approx(noise, rel=1e-3)
+
+
+def test_a_noise_norm_within_rounding_of_b_gives_a_warning():
+    A, b, _ = blurred(dtype="float32")
+    solver = Solver(A, b, regularizer=np.eye(24, dtype="float32"))
+    assert solver.discrepancy(0.99 * norm(b)).success
+    with pytest.warns(AccuracyWarning, match="double precision"):
+        solver.discrepancy((1 - 2e-6) * norm(b))

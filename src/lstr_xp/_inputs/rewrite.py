@@ -1,5 +1,6 @@
 """The caller's A, b and options, rewritten one concern after another."""
 
+from contextlib import suppress
 from math import inf, prod
 from typing import Any, cast
 
@@ -56,6 +57,8 @@ class _Rewriter:
 
     def run(self, on_trees: bool, keep: bool) -> Posed:
         posed, given = self._posed, self._given
+        if on_trees and not self._is_foreign and isinstance(posed.b, tuple):
+            self._stack_rows()
         is_tree = on_trees and _is_tree_of_data(posed.b)
         first = next(Structure(posed.b).leaves("b", posed.b), (0, ()))[1] if is_tree else posed.b
         library = self._library = posed.library = library_of(first, posed.A, self._is_free)
@@ -71,6 +74,18 @@ class _Rewriter:
                 given["regularizer"] = plain_regularizer(library, given["regularizer"], self._x)
         posed.options = cast(Options, given)
         return posed
+
+    def _stack_rows(self) -> None:
+        """A tuple of rows stands for one array, unless the operator itself works on tuples."""
+        posed, A = self._posed, self._posed.A
+        if not (is_tree(posed.b) and is_rows(list(posed.b)) and A.rmatvec):
+            return
+        with suppress(TypeError, ValueError, AttributeError, IndexError):
+            posed.products += 1
+            x = A.rmatvec(np.zeros_like(posed.b))
+            posed.products += 1
+            if not is_tree(A.matvec(x)):
+                posed.b = list(posed.b)
 
     def _keep(self, is_tree: bool) -> None:
         """Copy what the engine will not hold in the caller's form."""
@@ -165,7 +180,8 @@ class _Rewriter:
     def _probe(self) -> str:
         if self._x_dtype is None:
             image = first_image(self._library, self._posed.A, self._b())
-            self._x_dtype, self._posed.products = dtype_name(image.dtype), 1
+            self._x_dtype = dtype_name(image.dtype)
+            self._posed.products += 1
         return self._x_dtype
 
     def _b(self) -> Array:

@@ -19,7 +19,7 @@ class Trial(NamedTuple):
     x: Array
     cut: Array  # the entries that were clipped
     s: Array  # the step, as a unit vector
-    images: tuple[Array, Array]  # As and Ls
+    images: tuple[Array, ...]  # As, AᵀAs, Ls and LᵀLs
     length: float
     best: float  # the multiple of the step that would lower the objective most; 0 if none does
 
@@ -88,10 +88,13 @@ class Descent:
         cut, s = (d != 0) & ~self._box.movable(x, d), x - point.x
         self.clipped, (length,) = pencil.count(cut), pencil.norms(s)
         if not 0 < length < inf:
-            return Trial(x, cut, s, (s, s), 0.0, 0.0)
+            return Trial(x, cut, s, (), 0.0, 0.0)
         s = s / length
-        images = pencil.A.forward(s), pencil.L.forward(s)
-        (slope,), (a, b) = vectors.read([vectors.dot(point.descent(lam), s)]), pencil.norms(*images)
+        images = (*pencil.A.normal(s), *pencil.L.normal(s))
+        (slope,), (a, b) = (
+            vectors.read([vectors.dot(point.descent(lam), s)]),
+            pencil.norms(*images[::2]),
+        )
         pencil.A.size, curvature = max(pencil.A.size, a), (a * a + lam * b * b) * length
         best = slope / curvature if slope > 0 and curvature > 0 else 0.0
         return Trial(x, cut, s, images, length, best)
@@ -108,11 +111,11 @@ class Descent:
 
     def _take(self, point: Point, trial: Trial, multiple: float) -> Point:
         """The images of the new x are updated, since differences of measured ones would cancel."""
-        pencil, (As, Ls), t = self._pencil, trial.images, multiple * trial.length
+        pencil, t = self._pencil, multiple * trial.length
         if not t:
             return point
         x = trial.x if multiple == 1 else self._box.clip(point.x + trial.s * t)
-        of_A, of_L = pencil.A.adjoint(As), pencil.L.adjoint(Ls)
+        As, of_A, Ls, of_L = trial.images
         self._model.learn(trial.s, of_A, of_L)
         r, image = point.r - As * t, point.image + Ls * t
         pull, push = point.pull - of_A * t, point.push + of_L * t

@@ -5,7 +5,7 @@ for: a small gradient can hide a large error, which only a solve to the rounding
 """
 
 from abc import ABC, abstractmethod
-from math import inf, isfinite
+from math import inf, isfinite, sqrt
 
 from .._iteration.audit import ROUNDINGS, TOLERANCES
 from .._status import Status
@@ -41,6 +41,8 @@ class Loop(ABC):
         while isfinite(self.gradient):
             met = self.gradient <= self._enough() or self._stalls >= STALLS
             holds = self.steering.holds(self.point)
+            # A small gradient does not prove that the residual can fall no further.
+            self._strict |= met and self.steering.is_short_of_noise(self.point)
             good = self.is_vouched_for() and self.is_near()  # a last move of λ may have spoilt g
             if met and holds and (good or self._stalls >= 2 * STALLS):
                 if self.point.measured:
@@ -75,6 +77,11 @@ class Loop(ABC):
         """A bound on that of x at this λ, relatively, from the objective's least curvature."""
         scale = self._least_curvature(self.steering.lam) * self.point.norm
         return (self.gradient + 4 * self.rounding()) / scale if scale else inf
+
+    def condition(self) -> float:
+        """A bound on the change in x over that in b/‖A‖."""
+        least = self._least_curvature(self.steering.lam)
+        return sqrt(1 + self._pencil.A.size**2 / least) if least else inf
 
     def is_vouched_for(self) -> bool:
         return not (self._strict and self.gradient) or self._proofs >= 2 or self.error() <= AIM

@@ -111,8 +111,7 @@ def _on_reals(backend: Backend, A: LinearMap, real: Vectors) -> LinearMap:
     def apply(product: Product, reals: Array) -> Array:
         return backend.as_reals(product(backend.as_complex(reals)))
 
-    adjoint = partial(apply, lambda u: A.start(u)[1])
-    return LinearMap(partial(apply, A.forward), adjoint, real, A.cost)
+    return LinearMap(partial(apply, A.forward), partial(apply, A.adjoint), real, A.cost)
 
 
 def _check_shape(shape: tuple[int, ...], n: int) -> None:

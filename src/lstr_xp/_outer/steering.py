@@ -2,6 +2,7 @@
 
 from math import inf, sqrt
 
+from .._subproblem.errors import DOUBT
 from .._subproblem.goals import Goal, Multiplier, Radius
 from .curve import Curve
 from .pencil import Pencil, Point
@@ -48,9 +49,21 @@ class Steering:
         miss, slack = point.residual - aim, self._slack * aim + blur
         return (miss <= slack or not self.lam) and (miss >= -slack or self.lam == self.most)
 
+    def is_short_of_noise(self, point: Point) -> bool:
+        return not (self.fixed or self.is_radius or self.lam) and point.residual > self.target
+
+    def is_vague(self, point: Point) -> bool:
+        """Whether the rounding of ‖r‖ decides much of x, as it does for a noise norm near ‖b‖.
+
+        On the path, a change δ in ‖r‖² moves ‖Lx‖² by δ/λ.
+        """
+        if self.fixed or self.is_radius or not 0 < self.lam < self.most:
+            return False
+        return self.target * self._blur(point) > 2 * DOUBT * self.lam * point.penalty**2 > 0
+
     def is_closing_in(self, before: Point, point: Point) -> bool:
         """Whether ‖r‖ may yet fall to the noise norm at λ = 0, however little x has moved."""
-        if self.fixed or self.is_radius or self.lam or point.residual <= self.target:
+        if not self.is_short_of_noise(point):
             return False
         fall = before.residual - point.residual
         return fall > 1e-3 * (point.residual - self.target) + self._blur(point)

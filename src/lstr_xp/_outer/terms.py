@@ -47,7 +47,13 @@ class Term:
     def adjoint(self, u: Array) -> Array:
         """A new vector."""
         self.products += 1
-        return self.map.start(u)[1] * self.unit  # a fused map has no lone adjoint
+        return self.map.adjoint(u) * self.unit
+
+    def normal(self, v: Array) -> tuple[Array, Array]:
+        """Av and AᵀAv, as new vectors. A matrix may be read only once for both."""
+        self.products += 2
+        image, w, _ = self.map.sweep(v * self.unit, self.map.vectors.zeros(self.rows), 0.0, 1.0)
+        return image, w * self.unit
 
 
 class Block(NamedTuple):

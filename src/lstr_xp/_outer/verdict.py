@@ -56,8 +56,11 @@ def _assess(pencil: Pencil, loop: Loop, outcome: Outcome) -> None:
     if not pencil.inspection.mismatch and (steering.fixed or (steering.is_radius and pencil.plain)):
         # A constraint costs a factor of 2, and along the path ‖δx‖² ≤ δ‖x‖².
         inside = 0.0 if steering.fixed or not steering.lam else 1 - point.penalty / steering.target
+        outcome.condition = loop.condition()
         outcome.error_bound = error if steering.fixed else 2 * error + sqrt(3 * abs(inside))
-    if not loop.corrector.strict or error <= AIM or not point.norm:
+    if loop.corrector.strict and steering.is_vague(point):
+        outcome.rounding = inf
+    if outcome.rounding or not loop.corrector.strict or error <= AIM or not point.norm:
         return
     if doubt:
         # For a b almost outside the range, an error counts only beside ‖b‖/‖A‖.
