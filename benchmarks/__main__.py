@@ -6,7 +6,7 @@ import platform
 
 from lstr_xp._backends.numpy.pool import default_threads
 
-from . import batch, device, forms, growth, speed, startup, tall
+from . import batch, device, fits, forms, growth, speed, startup, tall
 from .workloads import WORKLOADS
 
 PARTS = {
@@ -17,6 +17,7 @@ PARTS = {
     "host": growth.with_iterations,
     "batch": batch.run,
     "startup": startup.run,
+    "fits": fits.run,
 }
 
 

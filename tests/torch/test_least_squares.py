@@ -18,7 +18,7 @@ torch = pytest.importorskip("torch")
 from torch import exp, stack  # noqa: E402
 from torch.testing import assert_close  # noqa: E402
 
-from lstr_xp.torch import _least_squares, _steps, least_squares  # noqa: E402
+from lstr_xp.torch import _least_squares, _linear, least_squares  # noqa: E402
 
 
 def vector(*entries):
@@ -231,7 +231,7 @@ def test_a_trial_whose_jacobian_is_not_finite_is_rejected():
 
 def test_a_rejected_step_reuses_the_krylov_space(monkeypatch):
     A, b = map(torch.from_numpy, random_problem(30, 12))
-    products, run = [], _steps.Session.run
+    products, run = [], _linear.Session.run
 
     def counted(self, goals):
         results = run(self, goals)
@@ -241,7 +241,7 @@ def test_a_rejected_step_reuses_the_krylov_space(monkeypatch):
     def fn(p):
         return A @ p - b + (nan if p.norm() > 1e-2 else 0)
 
-    monkeypatch.setattr(_steps.Session, "run", counted)
+    monkeypatch.setattr(_linear.Session, "run", counted)
     fit = least_squares(fn, torch.zeros(12).double(), callback=lambda state: True)
     assert fit.evaluations > 4
     assert products[0] >= 24
@@ -296,7 +296,7 @@ def test_the_iteration_limit(limit):
 @pytest.mark.parametrize("ticks", range(8))
 def test_the_time_limit_is_no_success_wherever_it_falls(ticks, monkeypatch):
     clock = count().__next__
-    for module in (_least_squares, _steps):
+    for module in (_least_squares, _linear):
         monkeypatch.setattr(module, "monotonic", clock)
     failed(rosenbrock, vector(-1.2, 1), "time_limit", time_limit=ticks)
 

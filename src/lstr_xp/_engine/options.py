@@ -112,7 +112,7 @@ def _fraction(name: str, value: Any) -> float:
     return number
 
 
-def _pair(name: str, value: Any) -> tuple[Any, Any]:
+def pair(name: str, value: Any) -> tuple[Any, Any]:
     """(lower, upper). SciPy's `Bounds` has them as attributes."""
     if hasattr(value, "lb") and hasattr(value, "ub"):
         return value.lb, value.ub
@@ -141,7 +141,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "scale": lambda name, value: value,  # arrays are checked once the shape of x is known
     "center": lambda name, value: value,
     "regularizer": lambda name, value: value,
-    "bounds": _pair,
+    "bounds": pair,
     "threads": lambda name, value: count(name, value, 1),
     "callback": function,
     "progress": flag,

@@ -2,5 +2,6 @@
 
 from ._jacobian import Jacobian, jacobian
 from ._least_squares import FitResult, least_squares
+from ._optimizer import GaussNewton
 
-__all__ = ["FitResult", "Jacobian", "jacobian", "least_squares"]
+__all__ = ["FitResult", "GaussNewton", "Jacobian", "jacobian", "least_squares"]

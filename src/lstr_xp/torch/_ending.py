@@ -12,10 +12,8 @@ class Ending(Enum):
         "No step lowers the cost, although the derivatives say that one should. fn may be noisy, "
         "not smooth or not finite nearby, or its backward may be wrong. For noise, raise rtol."
     )
-    FLAT = (
-        "The residual does not respond to some parameters here, so this may be a plateau rather "
-        "than a minimiser. Try another start."
-    )
+    FLAT = "This may be a plateau rather than a minimiser. Try another start."
+    BAD_START = "The parameters, the residual or its Jacobian are not finite at the start."
     BAD_PRODUCT = (
         "The products Jv and Jᵀu are not finite or do not agree. Check the backward of fn, or "
         "work in double precision."
@@ -24,6 +22,3 @@ class Ending(Enum):
     TIME_LIMIT = "The time limit was reached. Raise time_limit or rtol, or start again from x."
     CALLBACK = "Stopped by the callback."
     RUNNING = "The fit is still running."
-
-
-SUCCESSES = Ending.ZERO, Ending.CONVERGED

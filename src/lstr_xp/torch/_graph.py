@@ -5,7 +5,7 @@ derivative, and PyTorch does not say so: not even for `once_differentiable`.
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+VECTORISED = 2**15  # entries, above which a pass is too long for its calls to matter
 ADVICE = (
     "The product Jv needs a backward that is linear in its incoming gradient and written in "
     "differentiable PyTorch operations, without once_differentiable, detach or NumPy. "
@@ -67,6 +68,30 @@ def pull(
                 outputs, inputs, weights, retain_graph=True, create_graph=record, allow_unused=True
             )
     return [torch.zeros_like(x) if g is None else g for x, g in zip(inputs, found, strict=True)]
+
+
+def pull_each(
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], weights: Sequence[Tensor]
+) -> Sequence[Tensor]:
+    """`pull` for a stack of weights, in one vectorised pass if each backward allows that."""
+    if sum(output.numel() for output in (*outputs, *inputs)) <= VECTORISED:
+        with suppress(RuntimeError, TypeError, ValueError):
+            return _pull_at_once(outputs, inputs, weights)
+    each = [pull(outputs, inputs, row) for row in zip(*weights, strict=True)]
+    return [torch.stack([g.to_dense() for g in stack]) for stack in zip(*each, strict=True)]
+
+
+def _pull_at_once(
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], weights: Sequence[Tensor]
+) -> Sequence[Tensor]:
+    live = [pair for pair in zip(outputs, weights, strict=True) if pair[0].requires_grad]
+    with torch.inference_mode(False):
+        found = torch.autograd.grad(
+            [output for output, _ in live], inputs, [weight for _, weight in live],
+            retain_graph=True, allow_unused=True, is_grads_batched=True,
+        )  # fmt: skip
+    pairs = zip(inputs, found, strict=True)
+    return [x.new_zeros(len(weights[0]), *x.shape) if g is None else g for x, g in pairs]
 
 
 def nodes(root: Tensor) -> Iterator[Any]:

@@ -64,7 +64,8 @@ def jacobian(fn: Callable[[Any], Any], params: Any) -> tuple[Tensor, Jacobian]:
     """
     inputs = Layout("params", params)
     linear = Linearization(function("fn", fn), inputs, inputs.flatten(params))
-    linear.check()
+    linear.check_connected()
+    linear.check_forward()
     outputs = linear.outputs
     return linear.residual.reshape(outputs.shape).clone(), Jacobian(
         uncompiled(lambda v: linear.forward(inputs.vector("v", v).detach()).reshape(outputs.shape)),

@@ -1,10 +1,11 @@
-"""A tensor or a pytree of tensors, seen as one real vector."""
+"""A tensor or a pytree of tensors, seen as one real vector, or as one for each item of a batch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from math import prod
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
@@ -15,45 +16,65 @@ DTYPES = torch.float32, torch.float64, torch.complex64, torch.complex128
 class Layout:
     """The leaves in order. A complex entry counts as two, so fn need not be holomorphic."""
 
-    def __init__(self, name: str, tree: Any) -> None:
+    def __init__(self, name: str, tree: Any, batch: bool = False, freeze: bool = False) -> None:
+        """To `freeze` is to leave each `Parameter` that needs no gradient out of the vector."""
         paths, self._structure = pytree.tree_flatten_with_path(tree)
-        leaves = [_checked(name + pytree.keystr(path), leaf) for path, leaf in paths]
-        self._kinds = [(_real(leaf).shape, leaf.dtype) for leaf in leaves]
-        self._sizes = [prod(shape) for shape, _ in self._kinds]
-        self.size = sum(self._sizes)
-        if not self.size:
-            raise ValueError(f"{name} is empty")
-        self.device = leaves[0].device
+        self.every_name = [name + pytree.keystr(path) for path, _ in paths]
+        self.frozen = {i: p.detach() for i, (_, p) in enumerate(paths) if freeze and _is_frozen(p)}
+        self.names = self.moving(self.every_name)
+        leaves = list(map(_checked, self.names, self.moving([leaf for _, leaf in paths])))
+        if not any(leaf.numel() for leaf in leaves):
+            frozen = ", but for Parameters with requires_grad=False" if self.frozen else ""
+            raise ValueError(f"{name} is empty{frozen}")
+        self.lead = _batch_axis(self.names, leaves) if batch else ()
+        self.kinds = [(_real(leaf).shape[len(self.lead) :], leaf.dtype) for leaf in leaves]
+        self._sizes = [prod(shape) for shape, _ in self.kinds]
+        self.size, self.device = sum(self._sizes), leaves[0].device
         if others := {leaf.device for leaf in leaves} - {self.device}:
             raise ValueError(f"{name} has tensors on both {self.device} and {others.pop()}")
         dtypes = [leaf.dtype.to_real() for leaf in leaves]
         self.dtype: torch.dtype = reduce(torch.promote_types, dtypes)
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
         # What the caller sees: a lone tensor keeps its shape.
-        self.shape = tuple(self._kinds[0][0]) if isinstance(tree, Tensor) else (self.size,)
+        self.shape = (*self.lead, *(self.kinds[0][0] if isinstance(tree, Tensor) else [self.size]))
 
     def flatten(self, tree: Any) -> Tensor:
         """A new vector."""
-        return self.join(pytree.tree_leaves(tree))
+        return self.join(self.moving(pytree.tree_leaves(tree)))
 
     def unflatten(self, vector: Tensor) -> Any:
         """A tree of new tensors, with the shapes and dtypes of the first."""
-        return self.tree(self.split(vector))
+        return self.tree(self.split(vector), Tensor.clone)
 
-    def join(self, leaves: Sequence[Tensor]) -> Tensor:
-        return torch.cat([_real(leaf).reshape(-1) for leaf in leaves])
+    def trace(self, fn: Callable[[Any], Any], x: Tensor) -> tuple[Sequence[Tensor], Any]:
+        """Leaves that hold x, and the value of fn with a graph that leads to them."""
+        leaves = [leaf.requires_grad_() for leaf in self.split(x.detach())]
+        return leaves, fn(self.tree(leaves, Tensor.detach))
+
+    def join(self, leaves: Sequence[Tensor], stack: tuple[int, ...] = ()) -> Tensor:
+        """Each leaf may have the axes of a `stack` in front."""
+        parts = zip(leaves, self._sizes, strict=True)
+        return torch.cat([_real(leaf).reshape(*stack, *self.lead, n) for leaf, n in parts], -1)
 
     def split(self, vector: Tensor) -> list[Tensor]:
-        leaves = []
+        leaves, front = [], vector.shape[:-1]
         for part, (shape, dtype) in zip(
-            vector.split_with_sizes(self._sizes), self._kinds, strict=True
+            vector.split_with_sizes(self._sizes, -1), self.kinds, strict=True
         ):
-            leaf = part.reshape(shape).to(dtype.to_real(), copy=True)
+            leaf = part.reshape((*front, *shape)).to(dtype.to_real(), copy=True)
             leaves.append(torch.complex(*leaf.unbind(-1)) if dtype.is_complex else leaf)
         return leaves
 
-    def tree(self, leaves: Sequence[Tensor]) -> Any:
-        return pytree.tree_unflatten(leaves, self._structure)
+    def tree(self, leaves: Sequence[Tensor], keep: Callable[[Tensor], Tensor]) -> Any:
+        """`keep` gives what stands for a frozen leaf."""
+        every = list(leaves)
+        for i, leaf in self.frozen.items():
+            every.insert(i, keep(leaf))
+        return pytree.tree_unflatten(every, self._structure)
+
+    def moving(self, every: Sequence[Any]) -> list[Any]:
+        """Of one thing for each leaf, those of the leaves that are not frozen."""
+        return [thing for i, thing in enumerate(every) if i not in self.frozen]
 
     def vector(self, name: str, given: Any) -> Tensor:
         """The caller's real tensor of `shape`, flat."""
@@ -64,9 +85,59 @@ class Layout:
             raise ValueError(f"{name} must have shape {self.shape}, got {tuple(given.shape)}")
         return given.reshape(-1)
 
+    def places(self) -> tuple[list[int], int]:
+        """Where the vector's entries would lie if no leaf were frozen, and how long it would be."""
+        sizes = list(self._sizes)
+        for i, leaf in self.frozen.items():
+            sizes.insert(i, _real(leaf).numel() // (prod(self.lead) if self._has_lead(leaf) else 1))
+        ends = np.cumsum(sizes).tolist()
+        spans = self.moving([range(end - size, end) for size, end in zip(sizes, ends, strict=True)])
+        return [place for span in spans for place in span], ends[-1]
+
+    def _has_lead(self, leaf: Tensor) -> bool:
+        return leaf.shape[: len(self.lead)] == self.lead
+
+    def labels(self) -> "Labels":
+        return Labels(self.names, [tuple(shape) for shape, _ in self.kinds], bool(self.lead))
+
+
+class Labels:
+    """Names entries of the vector as the caller would index them."""
+
+    def __init__(self, names: list[str], shapes: list[tuple[int, ...]], batch: bool) -> None:
+        self._names, self._shapes, self._lead = names, shapes, [":"] * batch
+
+    def __call__(self, entries: Sequence[int], most: int = 4) -> str:
+        more = f" and {len(entries) - most} more" if len(entries) > most else ""
+        return ", ".join(map(self._one, entries[:most])) + more
+
+    def _one(self, entry: int) -> str:
+        ends = np.cumsum([prod(shape) for shape in self._shapes])
+        shape = self._shapes[leaf := int(np.searchsorted(ends, entry, side="right"))]
+        if not shape:
+            return self._names[leaf]
+        index = np.unravel_index(entry - ends[leaf] + prod(shape), shape)
+        return f"{self._names[leaf]}[{', '.join(map(str, [*self._lead, *index]))}]"
+
 
 def _real(leaf: Tensor) -> Tensor:
     return torch.view_as_real(leaf.resolve_conj()) if leaf.is_complex() else leaf
+
+
+def _is_frozen(leaf: Any) -> bool:
+    return isinstance(leaf, torch.nn.Parameter) and not leaf.requires_grad
+
+
+def _batch_axis(names: list[str], leaves: list[Tensor]) -> tuple[int, ...]:
+    lead = tuple(leaves[0].shape[:1])
+    for name, leaf in zip(names, leaves, strict=True):
+        if not leaf.ndim or leaf.shape[:1] != lead:
+            like = f", which has {lead[0]} for {names[0]}" if lead else ""
+            raise ValueError(
+                f"{name} has shape {tuple(leaf.shape)}, but with batch=True each tensor needs the "
+                f"items along its first axis{like}"
+            )
+    return lead
 
 
 def _checked(name: str, leaf: Any) -> Tensor:

@@ -6,16 +6,21 @@ from math import inf
 from time import monotonic
 from typing import Any
 
+import numpy as np
 import torch
 
 from .._backends.dynamo import uncompiled
 from .._engine import options as _options
 from .._engine.progress import Bar, descent
-from .._result import warn
-from ._ending import SUCCESSES, Ending
-from ._gauss_newton import GaussNewton
+from ._bounds import checked_bounds
+from ._covariance import Covariance
+from ._ending import Ending
+from ._fits import Fits, Stage
 from ._layout import Layout
-from ._point import Model, Point
+from ._loop import Loop
+from ._model import Model
+from ._point import checked_start
+from ._report import messages, report, successes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,17 +39,41 @@ class FitResult:
         Why the fit ended, and what to try.
     iterations, evaluations, products : int
         The steps taken, the calls of `fn`, and the products with J or Jᵀ.
+
+    Notes
+    -----
+    For a batch, `cost`, `success` and `iterations` are NumPy vectors, and `message` is a tuple.
     """
 
     x: Any
-    cost: float
-    success: bool
-    message: str
-    iterations: int
+    cost: Any
+    success: Any
+    message: Any
+    iterations: Any
     evaluations: int
     products: int
 
+    _covariance: Covariance | None = None  # a pickle that lacks it finds this default
+
+    @uncompiled
+    def covariance(self) -> torch.Tensor:
+        """s²(JᵀJ)⁻¹ at x, with s² = ‖r‖²/(m − n), as SciPy's `curve_fit` gives it.
+
+        It is (n, n), or (batch, n, n), for the entries of the leaves of `params` in order. Those
+        of a frozen leaf are zero. Where J is singular, the parameters that it leaves undetermined
+        get inf, and an `AccuracyWarning` names them.
+        """
+        if self._covariance is None:
+            raise RuntimeError("This result was stored without its Jacobian; fit again from x")
+        with np.errstate(all="ignore"):
+            return self._covariance.compute()
+
     def __repr__(self) -> str:
+        if isinstance(self.message, tuple):
+            steps = f"{self.iterations.min()}..{self.iterations.max()}"
+            return (
+                f"FitResult({self.success.sum()} of {len(self.cost)} succeeded, iterations={steps})"
+            )
         return (
             f"FitResult(success={self.success}, cost={self.cost:.6g}, iterations={self.iterations})"
         )
@@ -55,6 +84,8 @@ def least_squares(
     fn: Callable[[Any], Any],
     params: Any,
     *,
+    bounds: Any = None,
+    batch: bool = False,
     rtol: float | None = None,
     max_iter: int = 1000,
     time_limit: float | None = None,
@@ -62,13 +93,19 @@ def least_squares(
     callback: Callable[[FitResult], object] | None = None,
     progress: bool = False,
 ) -> FitResult:
-    """Minimise ½‖fn(x)‖² from x = params, without forming the Jacobian J.
+    """Minimise ½‖fn(x)‖² from x = params, by trust-region Gauss-Newton steps.
 
     Parameters
     ----------
     fn, params
         As for `jacobian`. `fn` must be deterministic. It may return NaN or inf away from the
-        start, which rejects the step. `params` is not changed.
+        start, which rejects the step. `params` is not changed. A `Parameter` with
+        ``requires_grad=False`` keeps its value.
+    bounds : (lower, upper), optional
+        Each is a number, None, or arranged like `params`. `fn` is never called outside them: a
+        start that lies there is moved onto them.
+    batch : bool, optional
+        Make independent fits along the first axis of `params` and of the value of `fn`.
     rtol : float, optional
         Stop when the Gauss-Newton step p has ‖Jp‖ ≤ rtol ‖r‖ plus rounding; or when no step helps,
         and Newton's would save at most this share of the cost. The default is eps^(2/3): 4e-11 in
@@ -79,7 +116,7 @@ def least_squares(
         Seconds after which no further step starts.
     autoscale : bool, optional
         Measure each parameter by its effect on the residual, so that its unit does not matter.
-        False makes the region a ball, which is much faster for the weights of a network.
+        False makes the region a ball.
     callback : callable, optional
         Called with a `FitResult` after each step. A true return value stops the fit.
     progress : bool, optional
@@ -102,39 +139,52 @@ def least_squares(
     autoscale = _options.flag("autoscale", autoscale)
     seconds = inf if time_limit is None else _options.seconds("time_limit", time_limit)
     callback = None if callback is None else _options.function("callback", callback)
-    model = Model(_options.function("fn", fn), Layout("params", params))
-    deadline = monotonic() + seconds
-    fit = GaussNewton(_start(model, params), rtol, autoscale, deadline)
-    iterations, ending, bar = 0, None, Bar()
-
-    def result(ending: Ending) -> FitResult:
-        success = ending in SUCCESSES
-        x, work = model.layout.unflatten(fit.point.x), (model.evaluations, model.products)
-        return FitResult(x, fit.point.cost, success, ending.value, iterations, *work)
-
-    try:
-        while not (ending := fit.advance() if iterations < max_iter else Ending.MAX_ITER):
-            iterations += 1
-            if progress:
-                done = max(descent(1.0, fit.change, fit.rtol), iterations / max_iter)
-                bar.show(done, f"iteration {iterations}  cost {fit.point.cost:.6g}")
-            if callback and callback(result(Ending.RUNNING)):
-                return result(Ending.CALLBACK)
-    finally:
-        bar.close(ending in SUCCESSES)
-    if not (answer := result(ending)).success:
-        warn(f"No success after {iterations} iterations. {answer.message}")
-    return answer
-
-
-def _start(model: Model, params: Any) -> Point:
-    x = model.layout.flatten(params).detach()
-    if not torch.isfinite(x).all():
+    fn, layout = (
+        _options.function("fn", fn),
+        Layout("params", params, _options.flag("batch", batch), True),
+    )
+    x, ends = layout.flatten(params).detach(), None
+    if not (batch or x.isfinite().all()):
         raise ValueError("params must be finite, but holds NaN or inf")
-    start = Point(model, x)
-    if not start.norm < inf:
-        raise ValueError(f"fn(params) must be finite at the start, but its norm is {start.norm}")
-    start.linear.check()
-    if not start.usable:
-        raise ValueError("the Jacobian of fn must be finite at the start, but holds NaN or inf")
-    return start
+    if bounds is not None:
+        x = x.clamp(*(ends := checked_bounds(bounds, params, layout)))
+    deadline, bar, finished = monotonic() + seconds, Bar(), False
+    try:
+        with np.errstate(all="ignore"):
+            model = Model(fn, layout, x, ends)
+            loop = Loop(model, checked_start(model), rtol, autoscale, deadline)
+        while loop.advance(max_iter):
+            if progress:
+                bar.show(*_progress(loop, max_iter))
+            if callback and callback(_result(model, loop.fits, Ending.RUNNING)):
+                return _result(model, loop.fits, Ending.CALLBACK)
+        finished = bool(successes(loop.fits.ending).all())
+    finally:
+        bar.close(finished)
+    report(model, loop.fits)
+    return _result(model, loop.fits, None)
+
+
+def _result(model: Model, fits: Fits, unfinished: Ending | None) -> FitResult:
+    """A single fit that the callback sees, or stops, is `unfinished` even at its last point."""
+    point, endings = fits.point, fits.ending
+    if unfinished:
+        over = (fits.stage == Stage.ENDED) & bool(model.layout.lead)
+        endings = np.where(over, endings, np.array(unfinished))
+    with np.errstate(all="ignore"):
+        cost = point.norm * point.norm / 2
+    each: Any = cost, successes(endings), messages(model, fits, endings), fits.iterations.copy()
+    if not model.layout.lead:
+        each = float(cost[0]), bool(each[1][0]), each[2][0], int(each[3][0])
+    x = model.layout.unflatten(model.as_tensor(point.x))
+    return FitResult(x, *each, model.evaluations, model.products, Covariance(model, point))
+
+
+def _progress(loop: Loop, max_iter: int) -> tuple[float, str]:
+    fits = loop.fits
+    if len(fits.stage) > 1:
+        over = int((fits.stage != Stage.SEARCHING).sum())
+        return over / len(fits.stage), f"{over} of {len(fits.stage)} fits"
+    count, norm = int(fits.iterations[0]), float(fits.point.norm[0])
+    done = max(descent(1.0, float(fits.change[0]), loop.rtol), count / max_iter)
+    return done, f"iteration {count}  cost {norm * norm / 2:.6g}"

@@ -8,35 +8,49 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._graph import Noise, checked_pull, nodes, pull, recording, require_linear
+from ._graph import Noise, checked_pull, nodes, pull, pull_each, recording, require_linear
 from ._layout import Layout
 
 
 class Linearization:
-    """r = fn(x) and its Jacobian J, on flat real vectors of one dtype."""
+    """r = fn(x) and its Jacobian J, on flat real vectors of one dtype. A batch's are rows."""
 
-    def __init__(self, fn: Callable[[Any], Any], inputs: Layout, x: Tensor) -> None:
+    def __init__(
+        self, fn: Callable[[Any], Any], inputs: Layout, x: Tensor, probe: Tensor | None = None
+    ) -> None:
+        """`probe` is a random vector like r, if one is at hand."""
         with recording():
-            self._leaves = [leaf.requires_grad_() for leaf in inputs.split(x.detach())]
-            value = fn(inputs.tree(self._leaves))
-            self.inputs, self.outputs = inputs, Layout("fn(params)", value)
+            self._leaves, value = inputs.trace(fn, x)
+            self.inputs, self.outputs = inputs, Layout("fn(params)", value, bool(inputs.lead))
             self.dtype = torch.promote_types(inputs.dtype, self.outputs.dtype)
             self._output = self.outputs.flatten(value).to(self.dtype)
         if self.outputs.device != inputs.device:
             raise ValueError(f"fn(params) is on {self.outputs.device}, params on {inputs.device}")
-        self.residual = self._output.detach()
+        if self.outputs.lead != inputs.lead:
+            raise ValueError(f"fn(params) has {len(self._output)} items, params {inputs.lead[0]}")
+        self.residual, self._probe = self._output.detach(), probe
         self.eps = max(inputs.eps, self.outputs.eps)
 
-    def check(self) -> None:
-        """Raise unless r is connected to x, and `forward` is the adjoint of `adjoint`."""
-        reached = {id(getattr(node, "variable", None)) for node in nodes(self._output)}
+    def nodes(self) -> list[Any]:
+        return list(nodes(self._output))
+
+    def check_connected(self) -> None:
+        reached = {id(getattr(node, "variable", None)) for node in self.nodes()}
         if not any(id(leaf) in reached for leaf in self._leaves):
             raise ValueError(
                 "fn(params) does not depend on params, as far as autograd can see. Compute it from "
                 "fn's argument (for a module, with functional_call), without detach or no_grad"
             )
+
+    def check_forward(self) -> None:
+        """Raise unless `forward` is the adjoint of `adjoint`."""
         u, gradients = self._transpose
         require_linear("The backward of fn, or a hook in it,", gradients, [u])
+
+    @cached_property
+    def probe(self) -> Tensor:
+        with torch.inference_mode(False):
+            return Noise(0).like(self.residual) if self._probe is None else self._probe
 
     def adjoint(self, u: Tensor) -> Tensor:
         """Jᵀu, by a backward pass."""
@@ -47,25 +61,38 @@ class Linearization:
         u, gradients = self._transpose
         return pull(gradients, [u], self.inputs.split(v))[0]
 
-    def curvature(self, u: Tensor) -> Callable[[Tensor], Tensor]:
-        """v ↦ Σ uᵢ ∇²rᵢ v, as far as autograd knows it: fn need not have second derivatives."""
-        with recording():
-            gradients = pull([self._output], self._leaves, [u.clone()], record=True)
+    def adjoints(self, stack: Tensor) -> Tensor:
+        return self._joined(pull_each([self._output], self._leaves, [stack]), stack.shape[:1])
 
-        def product(v: Tensor) -> Tensor:
+    def forwards(self, stack: Tensor) -> Tensor:
+        u, gradients = self._transpose
+        return pull_each(gradients, [u], self.inputs.split(stack))[0]
+
+    def probed(self) -> Tensor:
+        """Jᵀ`probe`, which `forward` has computed anyway."""
+        return self._joined([g.detach() for g in self._transpose[1]])
+
+    def curvatures(self, u: Tensor) -> Callable[[Tensor], Tensor]:
+        """v ↦ Σ uᵢ ∇²rᵢ v on stacks, as far as autograd knows it: fn need not have one."""
+        gradients: Sequence[Tensor] = ()
+        with recording(), suppress(RuntimeError):
+            gradients = pull([self._output], self._leaves, [u.to(self.dtype, copy=True)], True)
+
+        def products(stack: Tensor) -> Tensor:
             with suppress(RuntimeError):
-                found = self._joined(pull(gradients, self._leaves, self.inputs.split(v)))
-                return found.nan_to_num(0.0, 0.0, 0.0)
-            return torch.zeros_like(v)
+                if any(g.requires_grad for g in gradients):
+                    found = pull_each(gradients, self._leaves, self.inputs.split(stack))
+                    return self._joined(found, stack.shape[:1]).nan_to_num(0.0, 0.0, 0.0)
+            return torch.zeros_like(stack)
 
-        return product
+        return products
 
     @cached_property
     def _transpose(self) -> tuple[Tensor, Sequence[Tensor]]:
         with torch.inference_mode(False), torch.enable_grad():
-            u = Noise(0).like(self.residual).requires_grad_()
+            u = self.probe.detach().requires_grad_()
             return u, checked_pull(self._output, self._leaves, u)
 
-    def _joined(self, gradients: Sequence[Tensor]) -> Tensor:
+    def _joined(self, gradients: Sequence[Tensor], stack: tuple[int, ...] = ()) -> Tensor:
         dense = [g.to_dense() for g in gradients]  # an embedding's gradient may be sparse
-        return self.inputs.join(dense).to(self.dtype)
+        return self.inputs.join(dense, stack).to(self.dtype)

@@ -1,92 +1,87 @@
 """The points of a fit, and what is measured at each."""
 
-from collections.abc import Callable
-from functools import cached_property
-from math import inf, sqrt
+from dataclasses import dataclass
 from typing import Any
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from ._graph import Noise
-from ._layout import Layout
-from ._linearization import Linearization
-
-PROBE_PAIRS = 3  # six probes give a column's norm to about 30%, which is enough for a scale
-
-
-def norm(vector: Tensor) -> float:
-    """‖vector‖, without overflow or underflow."""
-    peak = float(vector.abs().max())
-    return peak * sqrt(float((vector / peak).square().sum())) if 0 < peak < inf else peak
+from .._typing import Array, Lanes
+from ._formed import form
+from ._implicit import Implicit
+from ._model import Model, Trial
+from ._rows import Rows, merged
 
 
-class Model:
-    """The caller's function, with a count of the work done on it."""
+@dataclass
+class Point(Trial):
+    """Some items at x, with their Jacobians."""
 
-    def __init__(self, fn: Callable[[Any], Any], layout: Layout) -> None:
-        self.fn, self.layout = fn, layout
-        self.evaluations = self.products = 0
+    J: Any  # an `Implicit`, or the transposed matrices
+    columns: Array  # their norms
+    gradient: Array  # Jᵀr/‖r‖
+    free: Array  # the parameters that no bound holds back
+    noise: Lanes  # a bound on the error of a measured gain
+    usable: Lanes  # whether a fit can end here, or go on from here
 
+    def image(self, rows: Rows, p: Array) -> Array:
+        """Jp."""
+        return self.J.forward(p[0])[None] if isinstance(self.J, Implicit) else rows.times(self.J, p)
 
-class Point:
-    """x, the residual r there, and its Jacobian J."""
-
-    def __init__(self, model: Model, x: Tensor) -> None:
-        model.evaluations += 1
-        self._model, self.linear = model, Linearization(model.fn, model.layout, x)
-        self.r, self.eps = self.linear.residual, self.linear.eps
-        self.x, self.norm = x.to(self.r.dtype), norm(self.r)
-        self.cost = self.norm * self.norm / 2
-
-    def moved(self, step: Tensor) -> "Point":
-        other = Point(self._model, self.x + step)
-        before, after = self.linear.outputs.shape, other.linear.outputs.shape
-        if before != after:
-            raise ValueError(f"fn(params) changed its shape from {before} to {after}")
-        return other
-
-    def forward(self, v: Tensor) -> Tensor:
-        self._model.products += 1
-        return self.linear.forward(v)
-
-    def adjoint(self, u: Tensor) -> Tensor:
-        self._model.products += 1
-        return self.linear.adjoint(u)
-
-    def gain(self, change: Tensor) -> float:
+    def gain(self, rows: Rows, change: Array) -> Lanes:
         """The share of the cost that is saved if r changes so, with no cancellation in the sum."""
-        change = change / self.norm
-        return -float((change * (2 * (self.r / self.norm) + change)).sum())
+        norm = rows.column(self.norm)
+        change = change / norm
+        gain = -rows.host(rows.dots(change, 2 * (self.r / norm) + change))
+        return np.where(np.isnan(gain), -np.inf, gain)
 
-    def rounding(self, sizes: Tensor | None = None) -> float:
-        """How much r changes when x, or a vector of these sizes, is rounded."""
-        return self.eps * norm(self.columns * (self.x if sizes is None else sizes))
+    def rounding(self, model: Model, sizes: Array) -> Lanes:
+        """How much r changes when a vector of these sizes is rounded."""
+        return model.eps * model.rows.norms(self.columns * sizes)
 
-    @cached_property
-    def noise(self) -> float:
-        """A bound on the error of a measured gain."""
-        return 2 * (self.eps + self.rounding() / self.norm)
 
-    @cached_property
-    def columns(self) -> Tensor:
-        """Estimates of the norms of J's columns: (Jᵀu)ⱼ has the variance ‖Jeⱼ‖² for a normal u.
+def linearized(model: Model, trial: Trial, known: Array | None = None) -> Point:
+    """If J is not formed, the `known` norms of its columns at an earlier point save a probe."""
+    rows, xp, x = model.rows, model.rows.xp, trial.x
+    unit = trial.r / rows.column(np.where(trial.norm > 0, trial.norm, 1.0))
+    if model.formed:
+        J = form(model, trial)
+        columns, gradient = rows.lengths(J), rows.dots(J, unit[:, None, :])
+    else:
+        J = Implicit(model, trial)
+        columns = J.columns()[None] if known is None else known
+        gradient = J.adjoint(unit[0])[None]
+    smooth = ~rows.any(~xp.isfinite(columns + gradient))
+    usable = (trial.norm < np.inf) & ~rows.any(~xp.isfinite(x)) & (smooth | (trial.norm == 0))
+    free = model.bounds.room(trial.items, x, gradient) > 0 if model.bounds else xp.isfinite(x)
+    point = Point(
+        trial.items, x, trial.r, trial.norm, trial.call, J, columns, gradient, free, 0.0, usable
+    )
+    point.noise = 2 * (model.eps + point.rounding(model, x) / trial.norm)
+    if not (model.layout.lead or smooth[0]):
+        bad = ~xp.isfinite(point.image(rows, xp.ones_like(x)))
+        model.bad_rows = model.outputs.labels()(np.flatnonzero(rows.host(bad)).tolist())
+    return point
 
-        A column that holds only rounding errors, such as that of a bias before a normalisation,
-        must not be scaled up. It is known by not being additive in u, and counts as zero.
-        """
-        noise = Noise(2)
-        signal = error = torch.zeros_like(self.x)
-        for _ in range(PROBE_PAIRS):
-            u, w = noise.like(self.r), noise.like(self.r)
-            first, second = self.adjoint(u), self.adjoint(w)
-            signal = signal.hypot(first).hypot(second)
-            error = error.hypot(self.adjoint(u + w) - first - second)
-        void = (signal < 30 * error) | (signal < 4 * torch.finfo(signal.dtype).tiny)
-        return (signal / sqrt(2 * PROBE_PAIRS)).masked_fill(void & signal.isfinite(), 0.0)
 
-    @property
-    def usable(self) -> bool:
-        """Whether a fit can end here, or go on from here."""
-        finite = self.norm < inf and bool(self.x.isfinite().all())
-        return finite and (not self.norm or bool(self.columns.isfinite().all()))
+def checked_start(model: Model, known: Array | None = None) -> Point:
+    """In a batch, an item that cannot start fails by itself."""
+    if not (model.layout.lead or (norm := model.start.norm[0]) < np.inf):
+        raise ValueError(f"fn(params) must be finite at the start, but its norm is {norm}")
+    start = linearized(model, model.start, known)
+    if not (model.layout.lead or start.usable[0]):
+        where = f" at {model.bad_rows}" if model.bad_rows else ""
+        raise ValueError(f"the Jacobian of fn must be finite at the start, but is not{where}")
+    return start
+
+
+def ventured(
+    model: Model, point: Point, p: Array, tried: Lanes, least: Lanes
+) -> tuple[Lanes, Point | None]:
+    """Those of the `tried` items that gain more than `least` by the step p, and their new points."""
+    some = point[tried]
+    trial = model.evaluate(some.items, model.clip(some.items, some.x + p[tried]))
+    if not (lower := some.gain(model.rows, trial.r - some.r) > least[tried]).any():
+        return merged(tried, tried, lower), None
+    there = linearized(model, trial[lower])
+    moved = merged(tried, tried, merged(lower, lower, there.usable))
+    return moved, there[there.usable] if moved.any() else None

@@ -1,0 +1,157 @@
+"""The caller's function on the rows of a fit, and the mode in which it can be differentiated."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from .._typing import Array, Lanes
+from ._bounds import Bounds
+from ._graph import Noise
+from ._layout import Layout
+from ._linearization import Linearization
+from ._rows import HostRows, Record, Rows
+
+SHORT, ENTRIES = 100, 2**24  # J is formed if one side is so short, and it has no more entries
+# A node's name, and a context in which fn gives a graph that can be differentiated again.
+REMEDIES: dict[str, Callable[[], Any]] = {
+    "CompiledFunction": lambda: torch.compiler.set_stance("force_eager"),
+    "ScaledDotProduct": partial(sdpa_kernel, SDPBackend.MATH),
+}
+
+
+@dataclass
+class Trial(Record):
+    """Some items at x."""
+
+    items: Lanes
+    x: Array
+    r: Array
+    norm: Lanes
+    call: Lanes  # the number of the evaluation that gave r
+
+
+class Model:
+    """Evaluates fn for all items at once. Those that are not asked for stay at their start."""
+
+    def __init__(
+        self,
+        fn: Callable[[Any], Any],
+        layout: Layout,
+        x: Tensor,
+        ends: tuple[Tensor, Tensor] | None,
+    ) -> None:
+        """`ends` are the bounds, which x meets."""
+        self.layout, self._fn, self._remedies = layout, fn, dict[str, Callable[[], Any]]()
+        self.evaluations = self.products = 0
+        self.size = layout.lead[0] if layout.lead else 1
+        self.bad_rows = ""  # where J was last found not to be finite
+        graph = self._first(x)
+        self.outputs, self.eps, self.n, self.m = (
+            graph.outputs,
+            graph.eps,
+            layout.size,
+            graph.outputs.size,
+        )
+        self.formed = bool(layout.lead) or (
+            min(self.m, self.n) <= SHORT and self.m * self.n <= ENTRIES
+        )
+        # A row of J takes one backward pass; a column takes a second one, which not every fn has.
+        self.by_rows = self.formed and self.m <= (self.n if layout.lead else 4 * self.n + 16)
+        self.has_forward = not self.by_rows and _has_forward(graph)
+        host = self.formed and layout.device.type == "cpu"
+        rows = self.rows = (HostRows if host else Rows)(graph.dtype, layout.device)
+        self.bounds = ends and Bounds(rows, *map(self.as_rows, ends))
+        self._probe, self._graphs = graph.probe, {self.evaluations: graph}
+        self.start = self._trial(np.arange(self.size), self.as_rows(x), graph)
+        if self.size > 1:
+            _check_independent(graph)
+
+    def evaluate(self, items: Lanes, x: Array) -> Trial:
+        """x is first rounded as fn will see it."""
+        whole = self.as_tensor(self.spread(items, x, self.start.x)).to(self.layout.dtype)
+        self._graphs = dict(list(self._graphs.items())[-1:])
+        graph = self._graphs[self.evaluations] = self._call(whole, self._probe)
+        if (after := graph.outputs.shape) != self.outputs.shape:
+            raise ValueError(f"fn(params) changed its shape from {self.outputs.shape} to {after}")
+        return self._trial(items, self.chosen(items, self.as_rows(whole)), graph)
+
+    def graph(self, trial: Trial) -> Linearization:
+        """One that holds all these items at their x. Those of the last two calls are kept."""
+        if (trial.call != trial.call[0]).any() or trial.call[0] not in self._graphs:
+            trial = self.evaluate(trial.items, trial.x)
+        return self._graphs[trial.call[0]]
+
+    def clip(self, items: Lanes, x: Array) -> Array:
+        return self.bounds.clip(items, x) if self.bounds else x
+
+    def as_rows(self, tensor: Tensor) -> Array:
+        """A vector of the graph, or a stack of them, with an axis for the items."""
+        return self.rows.array(tensor if self.layout.lead else tensor.unsqueeze(-2))
+
+    def as_tensor(self, array: Array) -> Tensor:
+        return self.rows.tensor(array if self.layout.lead else array[..., 0, :])
+
+    def chosen(self, items: Lanes, array: Array) -> Array:
+        return array if len(items) == self.size else array[..., items, :]
+
+    def spread(self, items: Lanes, array: Array, others: Array = 0.0) -> Array:
+        """The inverse of `chosen`."""
+        if len(items) == self.size:
+            return array
+        shape = (*array.shape[:-2], self.size, array.shape[-1])
+        whole = self.rows.place(np.zeros(shape)) + others
+        whole[..., items, :] = array
+        return whole
+
+    def _first(self, x: Tensor) -> Linearization:
+        """A compiled graph hides the others, so the remedies are found one at a time."""
+        graph = self._call(x, None)
+        names = " ".join(node.name() for node in graph.nodes())
+        for name, remedy in REMEDIES.items():
+            if name in names and name not in self._remedies:
+                self._remedies[name] = remedy
+                return self._first(x)
+        graph.check_connected()
+        return graph
+
+    def _call(self, x: Tensor, probe: Tensor | None) -> Linearization:
+        self.evaluations += 1
+        with ExitStack() as stack:
+            for remedy in self._remedies.values():
+                stack.enter_context(remedy())
+            return Linearization(self._fn, self.layout, x, probe)
+
+    def _trial(self, items: Lanes, x: Array, graph: Linearization) -> Trial:
+        r = self.chosen(items, self.as_rows(graph.residual))
+        return Trial(items, x, r, self.rows.norms(r), np.full(len(items), self.evaluations))
+
+
+def _has_forward(graph: Linearization) -> bool:
+    try:
+        graph.check_forward()
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError:
+        return False
+    return True
+
+
+def _check_independent(graph: Linearization) -> None:
+    """The gradient of some items' residuals must be zero for all the others."""
+    u = graph.probe
+    first = Noise(4).like(u[:, 0]) > 0
+    first[0], first[1] = True, False
+    for some in (first, ~first):
+        leaked = graph.adjoint(u * some[:, None]).nan_to_num(0.0).any(1) & ~some
+        if leaked.any():
+            raise ValueError(
+                f"with batch=True the items must be independent, but the parameters of item "
+                f"{int(leaked.nonzero()[0])} change the residual of another"
+            )
