@@ -18,6 +18,7 @@ PROJECT = nox.project.load_toml("pyproject.toml")
 TORCH = "torch==2.13.0"
 MYPY = "mypy==2.4.1"
 CUPY = "cupy-cuda13x==14.2.0"
+MARQUARDT = "torch-levenberg-marquardt==1.2.3"
 EXTRAS = "fast", "dask", "examples"
 PACKAGE = "--editable", f".[{','.join(EXTRAS)}]"
 
@@ -125,7 +126,7 @@ def cupy(session):
 @nox.session
 def benchmarks(session):
     """The benchmark; arguments go after `--`. Run nothing else meanwhile."""
-    session.install(*PACKAGE, TORCH, "scikit-learn", *groups("peers"))
+    session.install(*PACKAGE, TORCH, "scikit-learn", MARQUARDT, *groups("peers"))
     session.run("python", "-m", "benchmarks", *session.posargs)
 
 

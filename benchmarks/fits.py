@@ -48,12 +48,26 @@ def small(rounds):
             peers = (partial(trf, fn, mode(fn), start) for mode in (torch.func.jacrev, backward))
             (ours, fit), *theirs = _best_times([partial(least_squares, fn, start), *peers], rounds)
             seconds, peer = min(theirs, key=lambda pair: pair[0])
-            costs = fit.cost * (1 - 1e-6) > peer.cost + 1e-15, peer.cost * (1 - 1e-6) > fit.cost + 1e-15
+            costs = (
+                fit.cost * (1 - 1e-6) > peer.cost + 1e-15,
+                peer.cost * (1 - 1e-6) > fit.cost + 1e-15,
+            )
             found.append((ours, ours / seconds, fit.success, *costs))
         ours, ratios, *counts = np.array(found).T
         spread = (f"{ratio:.1f}" for ratio in np.percentile(ratios, [50, 90]))
-        rows.append([name, len(ours), duration(np.median(ours)), *spread, *(int(c.sum()) for c in counts)])
-    header = "Problems", "Fits", "Our time", "Over trf's", "90%", "Successes", "Higher cost", "Lower"
+        rows.append(
+            [name, len(ours), duration(np.median(ours)), *spread, *(int(c.sum()) for c in counts)]
+        )
+    header = (
+        "Problems",
+        "Fits",
+        "Our time",
+        "Over trf's",
+        "90%",
+        "Successes",
+        "Higher cost",
+        "Lower",
+    )
     table("Small fits, by the median", header, rows)
 
 
@@ -75,13 +89,15 @@ def decays(count, noise=0.02):
     def model(p):
         return p[..., :1] * torch.exp(-p[..., 1:2] * t) + p[..., 2:]
 
-    truth = torch.rand(count, 3, generator=generator, dtype=t.dtype) * 2 + t.new_tensor([1, 0.3, -1])
+    truth = torch.rand(count, 3, generator=generator, dtype=t.dtype) * 2 + t.new_tensor(
+        [1, 0.3, -1]
+    )
     y = model(truth) + noise * torch.randn(count, 16, generator=generator, dtype=t.dtype)
     return model, y, t.new_tensor([1.0, 1.0, 0.0]).repeat(count, 1)
 
 
-def dense_marquardt(model, y, p, limit=100):
-    """The textbook loop on the normal equations, until no item has much left to gain."""
+def dense_marquardt(model, y, p, limit=20):
+    """The textbook loop on the normal equations. It does not wait for the last few items."""
     import torch
 
     jacobians, damping = torch.vmap(torch.func.jacfwd(model)), torch.full_like(p[:, 0], 1e-3)
@@ -96,7 +112,6 @@ def dense_marquardt(model, y, p, limit=100):
         cost, damping = new.where(lower, cost), damping * torch.where(lower, 0.1, 10.0)
         if done.all():
             break
-    print('ITERATIONS', _ + 1, int((~done).sum()))
     return cost.numpy() / 2
 
 
@@ -107,10 +122,14 @@ def many(rounds):
     for noise in (0.02, 0.1):
         model, y, start = decays(10_000, noise)
         ours = partial(least_squares, lambda p, f=model, y=y: f(p) - y, start, batch=True)
-        times, found = race({"ours": ours, "peer": partial(dense_marquardt, model, y, start)}, rounds)
+        times, found = race(
+            {"ours": ours, "peer": partial(dense_marquardt, model, y, start)}, rounds
+        )
         fit, ratio = found["ours"], times["ours"] / times["peer"]
         worse = (fit.cost > found["peer"] * (1 + 1e-9)).sum()
-        rows.append([noise, *map(duration, times.values()), f"{ratio:.1f}", fit.success.sum(), worse])
+        rows.append(
+            [noise, *map(duration, times.values()), f"{ratio:.1f}", fit.success.sum(), worse]
+        )
     header = "Noise", "Our time", "A dense loop's", "Ratio", "Successes", "Higher cost"
     table("10,000 decays of 16 points", header, rows)
 
@@ -127,7 +146,12 @@ def surface(width, dtype):
     import torch
 
     u, v = (points := 2 * torch.rand(1000, 2, dtype=dtype) - 1).T
-    return network(2, width, dtype), points, (torch.sin(3 * u) * torch.cos(2 * v) + u * v)[:, None], 1e-4
+    return (
+        network(2, width, dtype),
+        points,
+        (torch.sin(3 * u) * torch.cos(2 * v) + u * v)[:, None],
+        1e-4,
+    )
 
 
 def poisson(width, dtype):
@@ -135,7 +159,7 @@ def poisson(width, dtype):
     import torch
 
     class Residuals(torch.nn.Module):
-        """For rows (x, y, inside). `torch.func` takes the derivatives, since one peer needs that."""
+        """For rows (x, y, inside). One peer needs the derivatives from `torch.func`."""
 
         def __init__(self):
             super().__init__()
@@ -144,7 +168,9 @@ def poisson(width, dtype):
         def forward(self, rows):
             points, inside = rows[:, :2], rows[:, 2:]
             slope = torch.func.grad(lambda z: self.u(z).sum())
-            bends = (torch.func.grad(lambda z, i=i: slope(z)[:, i].sum())(points)[:, i] for i in (0, 1))
+            bends = (
+                torch.func.grad(lambda z, i=i: slope(z)[:, i].sum())(points)[:, i] for i in (0, 1)
+            )
             return -inside * sum(bends)[:, None] + (1 - inside) * self.u(points)
 
     points, inside = torch.rand(600, 2, dtype=dtype), (torch.arange(600) >= 100).to(dtype)[:, None]
@@ -227,7 +253,12 @@ def networks(rounds):
     rows, single, double = [], torch.float32, torch.float64
     for method in METHODS.values():  # PyTorch loads code on first use
         time_to_reach(method, *poisson(4, single)[:3], inf)
-    cases = (surface, 21, single), (surface, 32, double), (surface, 68, single), (poisson, 32, single)
+    cases = (
+        (surface, 21, single),
+        (surface, 32, double),
+        (surface, 68, single),
+        (poisson, 32, single),
+    )
     for make, width, dtype in cases:
         times = []
         for seed in range(rounds):

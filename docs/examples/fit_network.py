@@ -1,19 +1,16 @@
-"""Fit a small network with `least_squares`, Adam and L-BFGS, and plot loss against wall time.
+"""Fit a small network with `GaussNewton`, Adam and L-BFGS, and plot loss against wall time.
 
 Each method starts from the same weights, sees all the data at each step and has the same time.
 """
 
 import argparse
 import copy
-import warnings
 from time import perf_counter
 
 import torch
 from matplotlib.figure import Figure
-from torch.func import functional_call
 
-from lstr_xp import ConvergenceWarning
-from lstr_xp.torch import least_squares
+from lstr_xp.torch import GaussNewton
 
 
 def sample(count):
@@ -34,18 +31,10 @@ def error(model, inputs, targets):
 
 
 def gauss_newton(model, inputs, targets, record):
-    def residual(params):
-        return functional_call(model, params, inputs) - targets
-
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        fit = least_squares(
-            residual,
-            dict(model.named_parameters()),
-            autoscale=False,  # the weights share one unit
-            time_limit=record.seconds,
-            callback=lambda state: record(2 * state.cost / targets.numel()),
-        )
-    model.load_state_dict(fit.x)
+    optimizer, done = GaussNewton(model.parameters()), False
+    while not done:
+        cost = optimizer.step(lambda: model(inputs) - targets)  # half the sum of squares
+        done = record(2 * float(cost) / targets.numel())
 
 
 def descend(optimizer, model, inputs, targets, record):
@@ -68,7 +57,7 @@ def lbfgs(model, *rest):
     descend(torch.optim.LBFGS(model.parameters(), **options), model, *rest)
 
 
-METHODS = {"least_squares": gauss_newton, "Adam": adam, "L-BFGS": lbfgs}
+METHODS = {"GaussNewton": gauss_newton, "Adam": adam, "L-BFGS": lbfgs}
 
 
 class Record:

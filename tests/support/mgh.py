@@ -1,4 +1,4 @@
-"""Problems from the collection of Moré, Garbow and Hillstrom (ACM TOMS 7, 1981), by their formulas."""
+"""Problems from the collection of Moré, Garbow and Hillstrom, written from their formulas."""
 
 import torch
 from torch import cat, cos, exp, sin, stack

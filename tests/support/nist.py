@@ -73,6 +73,7 @@ class Problem(NamedTuple):
     predictors: list[torch.Tensor]
     starts: tuple[torch.Tensor, torch.Tensor]
     certified: torch.Tensor
+    deviations: torch.Tensor
     cost: float  # half the certified sum of squares
 
     def residual(self, b):
@@ -104,11 +105,13 @@ def perturbed(start, spread, seed):
 
 def read(data_folder, name):
     text = (data_folder / "nist" / f"{name}.dat").read_text()
-    first, second, certified, _ = _columns(re.findall(r"^ *b\d+ *=(.*)", text, re.MULTILINE))
+    first, second, certified, deviations = _columns(
+        re.findall(r"^ *b\d+ *=(.*)", text, re.MULTILINE)
+    )
     y, *predictors = _columns(text.splitlines()[60:])
     squares = float(re.search(r"Residual Sum of Squares:(.*)", text)[1])
     y = y.log() if name == "Nelson" else y
-    return Problem(name, y, predictors, (first, second), certified, squares / 2)
+    return Problem(name, y, predictors, (first, second), certified, deviations, squares / 2)
 
 
 def _columns(lines):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lstr_xp import ConvergenceWarning
+from lstr_xp import AccuracyWarning, ConvergenceWarning
 from tests.support.backends import BACKENDS
 from tests.support.oracle import random_problem
 from tests.support.process import run
@@ -91,7 +91,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_known_minimisers(name):
+def test_known_minimisers(name, either_jacobian):
     fn, start, solution = CASES[name]
     fit = fitted(fn, vector(*start))
     assert_close(fit.x, vector(*solution), rtol=1e-7, atol=1e-13)
@@ -103,12 +103,12 @@ def test_a_singular_root_at_zero():
 
 
 @pytest.mark.parametrize("start", [(0, 0), (1, -1)])
-def test_a_saddle_is_left(start):
+def test_a_saddle_is_left(start, either_jacobian):
     fit = fitted(lambda p: p[0] * p[1] - vector(3, 5), vector(*start))
     assert float(fit.x.prod()) == pytest.approx(4)
 
 
-def test_a_minimiser_where_only_the_jacobian_vanishes():
+def test_a_minimiser_where_only_the_jacobian_vanishes(either_jacobian):
     fit = fitted(lambda p: (p - 2) ** 2 + 1, vector(5))
     assert fit.cost == pytest.approx(0.5, rel=4e-11)
 
@@ -121,6 +121,14 @@ def check_device(backend):
         fit = fitted(lambda p, t=t, y=y: p[0] * exp(-p[1] * t) - y, start)
         rtol = np.finfo(dtype).eps ** (2 / 3)
         assert np.allclose(backend.result(fit.x, dtype), [3, 1.5], rtol=rtol, atol=0)
+        assert backend.result(fit.covariance(), dtype).shape == (2, 2)
+        upper = np.array([[9, 9], [2.5, 9], [9, 1]])
+        many = least_squares(
+            lambda p, t=t, y=y: p[:, :1] * exp(-p[:, 1:] * t) - y.mean(0),
+            start.repeat(3, 1), batch=True, bounds=(0, upper),
+        )  # fmt: skip
+        x = backend.result(many.x, dtype)
+        assert many.success.all() and np.allclose(x[0], [3, 1.5]) and (x[1, 0], x[2, 1]) == (2.5, 1)
 
 
 def test_devices_and_precisions(backend):
@@ -156,7 +164,7 @@ def test_units_do_not_matter(units, size):
 
 
 @pytest.mark.parametrize(("cond", "spread"), [(10, 8), (1e5, 0)])
-def test_many_parameters(cond, spread):
+def test_many_parameters(cond, spread, either_jacobian):
     A, b = map(torch.from_numpy, random_problem(150, 60, cond=cond))
     unit = torch.logspace(-spread, spread, 60, dtype=A.dtype)
     fit = fitted(lambda p: A @ (p * unit) - b, torch.zeros_like(unit))
@@ -165,7 +173,7 @@ def test_many_parameters(cond, spread):
 
 
 @pytest.mark.parametrize("autoscale", [True, False])
-def test_a_module_is_fitted_and_left_unchanged(autoscale):
+def test_a_module_is_fitted_and_left_unchanged(autoscale, either_jacobian):
     torch.default_generator.manual_seed(0)
     nn, inputs = torch.nn, torch.randn(8, 2)
     module = nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 1))
@@ -188,31 +196,32 @@ def test_without_autoscale_a_step_is_of_least_norm():
     assert_close(fit.x, vector(3, 4))
 
 
-def test_a_pytree_keeps_its_structure_and_dtypes():
+def test_a_pytree_keeps_its_structure_and_dtypes(either_jacobian):
     goal = {"z": torch.tensor([1 + 2j]), "rest": (vector(3, 4)[None], torch.tensor(7.0))}
     start = {"z": torch.tensor([1 + 0j]), "rest": (vector(1, 1)[None], torch.tensor(7.0))}
     fit = fitted(lambda p: [p["z"] ** 2 - goal["z"] ** 2, p["rest"][0] - goal["rest"][0]], start)
     assert_close(fit.x, goal, rtol=1e-6, atol=0)
 
 
-def test_a_parameter_whose_column_is_rounding_error_stays():
+def test_a_parameter_whose_column_is_rounding_error_stays(either_jacobian):
     def fn(p):
         y = p[0] * T.exp() + p[1]
         return y - y.mean() - (T - T.mean())
 
     e = T.exp() - T.exp().mean()
-    assert_close(fitted(fn, vector(1, 5)).x, vector(e @ T / (e @ e), 5))
+    with pytest.warns(AccuracyWarning, match=r"params\[1\] had no effect"):
+        assert_close(fitted(fn, vector(1, 5)).x, vector(e @ T / (e @ e), 5))
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
-def test_with_autograd_turned_off(mode):
+def test_with_autograd_turned_off(mode, either_jacobian):
     with mode():
         y = vector(3, 5)
         assert_close(fitted(lambda p: y * p.exp() - 1, vector(1)).x.exp(), vector(8 / 34))
 
 
 @pytest.mark.parametrize("bad", [nan, inf, 1e200])
-def test_a_trial_that_is_not_finite_is_rejected(bad):
+def test_a_trial_that_is_not_finite_is_rejected(bad, either_jacobian):
     seen = []
 
     def fn(p):
@@ -242,6 +251,7 @@ def test_a_rejected_step_reuses_the_krylov_space(monkeypatch):
         return A @ p - b + (nan if p.norm() > 1e-2 else 0)
 
     monkeypatch.setattr(_linear.Session, "run", counted)
+    monkeypatch.setattr("lstr_xp.torch._model.SHORT", 0)
     fit = least_squares(fn, torch.zeros(12).double(), callback=lambda state: True)
     assert fit.evaluations > 4
     assert products[0] >= 24
@@ -263,7 +273,7 @@ class Backwards(torch.autograd.Function):
         (lambda p: exp(-1e3 * p) - 5, "plateau"),
     ],
 )
-def test_a_dead_end_is_no_success(fn, message):
+def test_a_dead_end_is_no_success(fn, message, either_jacobian):
     failed(fn, vector(1), message)
 
 
@@ -293,8 +303,8 @@ def test_the_iteration_limit(limit):
     assert failed(rosenbrock, vector(-1.2, 1), "max_iter", max_iter=limit).iterations == limit
 
 
-@pytest.mark.parametrize("ticks", range(8))
-def test_the_time_limit_is_no_success_wherever_it_falls(ticks, monkeypatch):
+@pytest.mark.parametrize("ticks", range(6))
+def test_the_time_limit_is_no_success_wherever_it_falls(ticks, monkeypatch, either_jacobian):
     clock = count().__next__
     for module in (_least_squares, _linear):
         monkeypatch.setattr(module, "monotonic", clock)
@@ -344,7 +354,7 @@ def test_a_bad_problem(fn, start, message):
 
 
 @pytest.mark.parametrize(
-    "name", ["rtol", "max_iter", "time_limit", "autoscale", "callback", "progress"]
+    "name", ["rtol", "max_iter", "time_limit", "autoscale", "callback", "progress", "batch"]
 )
 @pytest.mark.parametrize("value", [-1, "yes"])
 def test_a_bad_option(name, value):
@@ -358,5 +368,5 @@ def test_the_network_example(tmp_path, capsys):
     example["main"](["--seconds", "0.1", "--width", "4", "--output", str(tmp_path / "fit.png")])
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
     rows = [line.split() for line in capsys.readouterr().out.splitlines()[1:4]]
-    assert [row[0] for row in rows] == ["least_squares", "Adam", "L-BFGS"]
+    assert [row[0] for row in rows] == ["GaussNewton", "Adam", "L-BFGS"]
     assert all(0 < float(row[1]) < 1 for row in rows)

@@ -17,6 +17,10 @@ def test_certified_values(data_folder, name, start):
     assert problem.digits(fit.x) >= 6
     # Lanczos1's residual is 1e-13, so rounding leaves only three digits of its cost.
     assert fit.cost == pytest.approx(problem.cost, rel=1e-8, abs=1e-27)
+    deviations = fit.covariance().diagonal().sqrt().tolist()
+    assert deviations == pytest.approx(
+        problem.deviations.tolist(), 2e-3 if fit.cost < 1e-20 else 1e-6, 0
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))

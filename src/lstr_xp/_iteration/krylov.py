@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from math import inf, isclose, isfinite
 from typing import TypeAlias
 
+import numpy as np
+
 from .._backends.subnormals import at_risk
 from .._backends.vectors import Vectors
 from .._basis.basis import Basis, SecondPass
@@ -12,7 +14,7 @@ from .._operators.bursts import Bursts, Clock
 from .._operators.process import Column, Sink
 from .._operators.requests import Steps
 from .._status import Status
-from .._subproblem.bidiagonal import Bidiagonal
+from .._subproblem.bidiagonal import Bidiagonal, Projection
 from .._subproblem.goals import Units
 from .._subproblem.rules import Care
 from .._subproblem.search import Search
@@ -90,6 +92,15 @@ class Krylov:
         if self.basis.compression or not (norms and isclose(norms[0], image)):
             return None
         return self.basis.rows.first(1)[0], self.b_norm**2
+
+    def inverse(self, g: Array, multiplier: float) -> Array:
+        """(AᵀA + λI)⁻¹g within the space, for real vectors; zero unless all of them are held."""
+        vectors, rows, k, a = self.vectors, self.basis.rows, self.matrix.k, self.units.a
+        if self.basis.compression or not 0 < k <= len(rows.norms):
+            return vectors.zeros(self.n)
+        parts = np.array(vectors.read([vectors.dot(v, g) for v in rows.first(k)])) / rows.norms[:k]
+        y = Projection(self.matrix, multiplier / a / a, k).derivative(parts.tolist())
+        return rows.combine(np.array([y]) / -a / a)[0]
 
     def settle(self) -> Steps[None]:
         """Called before the vectors are used. One that shares them with a batch waits here."""

@@ -12,26 +12,30 @@ from ._model import Model
 from ._point import Point
 
 WHOLE, DIMENSION = 100, 30  # the whole Hessian is seen up to one size, and the other's worth beyond
+PROBES = 3
 
 
 class Curvature:
-    """Ritz pairs in the variable z of x + ‖r‖ z / scale, where the gain is −2gᵀz − zᵀHz."""
+    """Ritz pairs in the variable z of x + ‖r‖ z / own, where the gain is −2gᵀz − zᵀHz."""
 
-    def __init__(self, model: Model, point: Point, other: Array) -> None:
-        """The scale is a column's norm, or the `other` one for a zero column.
-
-        It grows where the second derivatives outweigh that, if they are all seen.
-        """
-        scale = model.rows.xp.where(point.columns > 0, point.columns, other)
-        self._model, self._rows, self._point, self.scale = model, model.rows, point, scale
-        rows, norm = model.rows, model.rows.column(point.norm)
+    def __init__(self, model: Model, point: Point, relative: Array) -> None:
+        """The `relative` scale serves a parameter that has no scale of its own."""
+        self._model, self._rows, self._point = model, model.rows, point
+        rows, xp, norm = model.rows, model.rows.xp, model.rows.column(point.norm)
         graph = point.J.graph if isinstance(point.J, Implicit) else model.graph(point)
         self._second = graph.curvatures(model.as_tensor(model.spread(point.items, point.r / norm)))
-        basis, images = self._whole() if model.formed and model.n <= WHOLE else self._krylov()
-        basis, images = rows.xp.swapaxes(basis, 0, 1), rows.xp.moveaxis(images, 0, 2)
+        whole = model.formed and model.n <= WHOLE
+        probes = self._units() if whole else self._signs()
+        bent = self._bent(probes / relative) / relative
+        # The diagonal of Σ rᵢ ∇²rᵢ in the relative scale: exact, or the least of a few estimates.
+        self.bends = (probes * bent).sum(0) if whole else xp.amin(probes * bent, 0)
+        self.own = xp.maximum(point.columns, xp.sqrt(abs(self.bends)) * relative)
+        self._weights = xp.where(point.free, 1 / xp.where(self.own > 0, self.own, relative), 0.0)
+        basis, images = (probes, self._hessian(bent, relative)) if whole else self._krylov()
+        basis, images = xp.swapaxes(basis, 0, 1), xp.moveaxis(images, 0, 2)
         projected = np.nan_to_num(rows.host(basis @ images), posinf=0.0, neginf=0.0)
         self._values, self._vectors = np.linalg.eigh(projected / 2 + projected.swapaxes(1, 2) / 2)
-        slopes = rows.host(rows.dots(basis, (self._weights() * point.gradient)[:, None, :]))
+        slopes = rows.host(rows.dots(basis, (self._weights * point.gradient)[:, None, :]))
         self._slopes = np.einsum("ij,ijk->ik", slopes, self._vectors)
         self._rounding = DIMENSION * model.eps * abs(self._values).max(axis=1)
         self._basis = basis
@@ -47,7 +51,8 @@ class Curvature:
 
     def falls(self, length: float, least: Lanes) -> Lanes:
         """Whether a step along `lowest` should gain more than `least`."""
-        return -self._values[:, 0] * length * length > np.maximum(least, self._rounding)
+        lowest = -self._values[:, 0]
+        return (lowest > self._rounding) & (lowest * length * length > least)
 
     def gain(self) -> Lanes:
         """The share of the cost that Newton's step would save, if each curvature were positive."""
@@ -61,26 +66,26 @@ class Curvature:
     def _step(self, z: Lanes) -> Array:
         rows = self._rows
         return (
-            rows.column(self._point.norm) * self._weights() * rows.times(self._basis, rows.place(z))
+            rows.column(self._point.norm) * self._weights * rows.times(self._basis, rows.place(z))
         )
 
-    def _weights(self) -> Array:
-        return self._rows.xp.where(self._point.free, 1 / self.scale, 0.0)
+    def _units(self) -> Array:
+        rows, x = self._rows, self._point.x
+        return rows.place(np.eye(self._model.n))[:, None, :] + rows.xp.zeros_like(x)
 
-    def _whole(self) -> tuple[Array, Array]:
-        rows, xp, point = self._rows, self._rows.xp, self._point
-        basis = rows.place(np.eye(self._model.n))[:, None, :] + xp.zeros_like(point.x)
-        second = self._bent(basis * self._weights())
-        diagonal = self._weights() * xp.swapaxes(rows.dots(basis, second), 0, 1)
-        growth = xp.sqrt(xp.clip(xp.nan_to_num(abs(diagonal), posinf=1.0), 1.0, None))
-        self.scale = self.scale * growth
-        J = point.J * self._weights()[:, :, None]
+    def _signs(self) -> Array:
+        shape = (PROBES, *self._point.x.shape)
+        return self._rows.place(np.random.default_rng(5).choice([-1.0, 1.0], shape))
+
+    def _hessian(self, bent: Array, relative: Array) -> Array:
+        xp, factors = self._rows.xp, self._weights * relative
+        J = self._point.J * self._weights[:, :, None]
         first = xp.swapaxes(J @ xp.swapaxes(J, 1, 2), 0, 1)
-        return basis, first + self._weights() * second / xp.swapaxes(growth, 0, 1)[:, :, None]
+        return first + xp.swapaxes(factors, 0, 1)[:, :, None] * bent * factors
 
     def _krylov(self) -> tuple[Array, Array]:
         """Two sequences: the gradient's holds the Newton step, and a random one finds saddles."""
-        rows, xp, point, weights = self._rows, self._rows.xp, self._point, self._weights()
+        rows, xp, point, weights = self._rows, self._rows.xp, self._point, self._weights
         random, basis, images = np.random.default_rng(3), list[Array](), list[Array]()
         waiting = [weights * point.gradient, xp.zeros_like(weights)]
         for j in range(min(DIMENSION, self._model.n)):

@@ -19,7 +19,7 @@ class InPlace(Layout):
     def __init__(self, params: list[Tensor]) -> None:
         super().__init__("params", params)
         self._params, self._calls, self._normalises = params, 0, False
-        self._storages = {p.untyped_storage().data_ptr() for p in params}
+        self._held: Tensor | None = None
         self._seeds = self._random_states()
 
     def assign(self, x: Tensor) -> None:
@@ -27,11 +27,17 @@ class InPlace(Layout):
             for param, value in zip(self._params, self.split(x), strict=True):
                 param.copy_(value)
 
+    def hold(self, x: Tensor) -> None:
+        """Through `data`, so that the graph of an earlier x is sound again once that is back."""
+        if x is not self._held and self._calls:
+            for param, value in zip(self._params, self.split(x), strict=True):
+                param.data.copy_(value)
+        self._held = x
+
     def trace(self, fn: Callable[[Any], Any], x: Tensor) -> tuple[Sequence[Tensor], Any]:
+        self.hold(x)
         with ExitStack() as stack:
-            stack.enter_context(torch.autograd.graph.saved_tensors_hooks(self._saved, lambda t: t))
             if self._calls:
-                self.assign(x)
                 stack.enter_context(self._same_draws())
             if self._normalises:
                 stack.enter_context(_KeepStatistics())
@@ -42,12 +48,6 @@ class InPlace(Layout):
             self._normalises = any("BatchNorm" in name or "Compiled" in name for name in names)
         self._calls += 1
         return self._params, value
-
-    def _saved(self, tensor: Tensor) -> Tensor:
-        """A graph must outlive the next trial, which writes to the parameters."""
-        dense = tensor.layout is torch.strided
-        shared = dense and tensor.untyped_storage().data_ptr() in self._storages
-        return tensor.detach().clone() if shared else tensor.detach()
 
     @contextmanager
     def _same_draws(self) -> Iterator[None]:

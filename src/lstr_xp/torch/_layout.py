@@ -51,6 +51,9 @@ class Layout:
         leaves = [leaf.requires_grad_() for leaf in self.split(x.detach())]
         return leaves, fn(self.tree(leaves, Tensor.detach))
 
+    def hold(self, x: Tensor) -> None:
+        """Called before the graph that was traced at x is used. Its leaves are its own."""
+
     def join(self, leaves: Sequence[Tensor], stack: tuple[int, ...] = ()) -> Tensor:
         """Each leaf may have the axes of a `stack` in front."""
         parts = zip(leaves, self._sizes, strict=True)

@@ -1,7 +1,8 @@
 """min ‖r + J diag(w) z‖ for each item of a point, by LSTR. Its unit is ‖r‖."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import inf
 from time import monotonic
 from typing import Any
 
@@ -12,17 +13,18 @@ from .._engine.options import Options
 from .._engine.session import Session
 from .._operators.operator import Operator
 from .._status import Status
-from .._subproblem.goals import Goal, Radius
+from .._subproblem.goals import Goal, Multiplier, Radius
 from .._subproblem.rules import Care
 from .._typing import Array, Lanes
+from ._direct import damped
 from ._implicit import Implicit
-from ._model import Model
+from ._model import SHORT, Model
 from ._point import Point
-from ._rows import Record
+from ._rows import HostRows, Record, merged
 
 # A step in so few dimensions is found to rounding, as is one with a formed J. In more, LSTR ends
 # once it is sure of a fraction of the best decrease, or at a limit that grows on demand.
-EXACT, FRACTION, LIMIT = 20, 0.9, 40
+EXACT, FRACTION, LIMIT = 20, 0.9, 10
 BARE: dict[str, Any] = {"care": Care.NONE, "rows": 0, "audit": False, "test_adjoint": False}
 
 
@@ -39,28 +41,47 @@ class Linear:
 
     def __init__(self, model: Model, deadline: float) -> None:
         self._model, self._rows, self._deadline = model, model.rows, deadline
-        self.limit = LIMIT
+        self.limit, self._is_direct = LIMIT, isinstance(model.rows, HostRows) and model.n <= SHORT
         self._kept: tuple[Array, Array, Session] | None = None  # r and w, and their space
+        self._last: Session | None = None
 
-    def lengthen(self) -> None:
-        self.limit, self._kept = 2 * self.limit, None
+    def lengthen(self, factor: float) -> None:
+        self.limit, self._kept = int(factor * self.limit), None
 
     def is_late(self) -> bool:
         return monotonic() >= self._deadline
 
-    def solve(
-        self, point: Point, w: Array, r: Array, kind: type[Goal], values: Lanes, limit: int = 0
-    ) -> Solution:
+    def solve(self, point: Point, w: Array, r: Array, kind: type[Goal], values: Lanes) -> Solution:
         """For radii or for multipliers."""
-        norm = self._rows.column(point.norm)
-        values = values / point.norm if kind is Radius else values
-        if len(values) > 1:
-            z, *scalars = self._together(point, w, r / -norm, kind, values)
-        else:
-            z, *scalars = self._alone(point, w, r, kind(float(values[0])), limit or self.limit)
-        return Solution(w * (z * norm), scalars[0] * point.norm, *scalars[1:])
+        norm, is_radius = self._rows.column(point.norm), kind is Radius
+        values, zeros = values / point.norm if is_radius else values, np.zeros(len(values))
+        found, left = Solution(w, zeros, zeros if is_radius else values, zeros), zeros == 0
+        if self._is_direct:
+            found.p, sound = damped(point.J, w, r / -norm, found.multiplier)
+            found.length = self._rows.norms(found.p)
+            left = ~(sound & (found.length <= (values if is_radius else inf)))
+        if left.any():
+            some, w_, r_ = (point, w, r) if left.all() else (point[left], w[left], r[left])
+            if len(some.norm) > 1:
+                rest = self._together(some, w_, r_ / -norm[left], kind, values[left])
+            else:
+                rest = self._alone(some, w_, r_, kind(float(values[left][0])))
+            found = merged(found, left, Solution(*rest))
+        return replace(found, p=w * (found.p * norm), length=found.length * point.norm)
 
-    def _alone(self, point: Point, w: Array, r: Array, goal: Goal, limit: int) -> list[Any]:
+    def correction(self, point: Point, w: Array, miss: Array, multiplier: Lanes) -> Solution:
+        """The move that cancels `miss` under this damping.
+
+        With no formed J it stays in the step's Krylov space, and so costs only one product.
+        """
+        if self._model.formed:
+            return self.solve(point, w, miss, Multiplier, multiplier)
+        assert self._last
+        norm, g = float(point.norm[0]), w[0] * point.J.adjoint(miss[0] / float(point.norm[0]))
+        z = self._last.lstr.krylov.inverse(g, float(multiplier[0]))[None] * -norm
+        return Solution(w * z, self._rows.norms(z), multiplier, np.zeros(1))
+
+    def _alone(self, point: Point, w: Array, r: Array, goal: Goal) -> list[Any]:
         if self._kept and self._kept[0] is r and bool((self._kept[1] == w).all()):
             session = self._kept[2]
         else:
@@ -69,10 +90,10 @@ class Linear:
                 A = Operator(lambda z: J.forward(weights * z), lambda u: weights * J.adjoint(u))
             else:
                 A = (J[0] * weights[:, None]).T
-            options = self._options(int((weights != 0).sum()), limit)
+            options = self._options(int((weights != 0).sum()))
             session = Session(A, r[0] / -float(point.norm[0]), options, False, **BARE)
             self._kept = (r, w, session) if r is point.r else self._kept
-        (result,) = session.run([goal])
+        self._last, (result,) = session, session.run([goal])
         z = result.x[None] * (np.nan if result.status is Status.NOT_FINITE else 1.0)
         return [z, *map(np.atleast_1d, (result.x_norm, result.multiplier, result.iterations))]
 
@@ -83,7 +104,7 @@ class Linear:
         A = point.J * w[:, :, None]
         for place, count in self._alike(w != 0):
             items = place if isinstance(place, slice) else place[0][:, 0]
-            options, given = self._options(count, LIMIT), values[items]
+            options, given = self._options(count), values[items]
             stack = xp.swapaxes(A[place], 1, 2)
             found = run_batch(stack, b[items], kind, lambda _, v=given: v, options, **BARE)  # type: ignore[misc]
             z[place], scalars[:, items] = (
@@ -102,13 +123,13 @@ class Linear:
             items = np.flatnonzero(counts == count)
             yield (items[:, None], order[items, :count]), count
 
-    def _options(self, columns: int, limit: int) -> Options:
+    def _options(self, columns: int) -> Options:
         model, rank = self._model, min(columns, self._model.m)
         if model.formed:
             rtol = self._rows.eps**0.75
             return Options(rtol=rtol, min_iter=rank, max_iter=2 * rank + 2, reorthogonalize=True)
         least = rank if rank <= EXACT else 0
         return Options(
-            rtol=model.eps, min_iter=least, max_iter=max(limit, least), fraction_opt=FRACTION,
+            rtol=model.eps, min_iter=least, max_iter=max(self.limit, least), fraction_opt=FRACTION,
             reorthogonalize=True, time_limit=max(self._deadline - monotonic(), 0.0),
         )  # fmt: skip

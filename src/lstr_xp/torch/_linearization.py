@@ -28,7 +28,7 @@ class Linearization:
             raise ValueError(f"fn(params) is on {self.outputs.device}, params on {inputs.device}")
         if self.outputs.lead != inputs.lead:
             raise ValueError(f"fn(params) has {len(self._output)} items, params {inputs.lead[0]}")
-        self.residual, self._probe = self._output.detach(), probe
+        self.residual, self._x, self._probe = self._output.detach(), x, probe
         self.eps = max(inputs.eps, self.outputs.eps)
 
     def nodes(self) -> list[Any]:
@@ -54,6 +54,7 @@ class Linearization:
 
     def adjoint(self, u: Tensor) -> Tensor:
         """Jᵀu, by a backward pass."""
+        self.inputs.hold(self._x)
         return self._joined(pull([self._output], self._leaves, [u.to(self.dtype)]))
 
     def forward(self, v: Tensor) -> Tensor:
@@ -62,6 +63,7 @@ class Linearization:
         return pull(gradients, [u], self.inputs.split(v))[0]
 
     def adjoints(self, stack: Tensor) -> Tensor:
+        self.inputs.hold(self._x)
         return self._joined(pull_each([self._output], self._leaves, [stack]), stack.shape[:1])
 
     def forwards(self, stack: Tensor) -> Tensor:
@@ -75,10 +77,12 @@ class Linearization:
     def curvatures(self, u: Tensor) -> Callable[[Tensor], Tensor]:
         """v ↦ Σ uᵢ ∇²rᵢ v on stacks, as far as autograd knows it: fn need not have one."""
         gradients: Sequence[Tensor] = ()
+        self.inputs.hold(self._x)
         with recording(), suppress(RuntimeError):
             gradients = pull([self._output], self._leaves, [u.to(self.dtype, copy=True)], True)
 
         def products(stack: Tensor) -> Tensor:
+            self.inputs.hold(self._x)
             with suppress(RuntimeError):
                 if any(g.requires_grad for g in gradients):
                     found = pull_each(gradients, self._leaves, self.inputs.split(stack))
@@ -87,8 +91,14 @@ class Linearization:
 
         return products
 
-    @cached_property
+    @property
     def _transpose(self) -> tuple[Tensor, Sequence[Tensor]]:
+        """u, and Jᵀu with its graph."""
+        self.inputs.hold(self._x)
+        return self._recorded
+
+    @cached_property
+    def _recorded(self) -> tuple[Tensor, Sequence[Tensor]]:
         with torch.inference_mode(False), torch.enable_grad():
             u = self.probe.detach().requires_grad_()
             return u, checked_pull(self._output, self._leaves, u)

@@ -18,13 +18,16 @@ from ._model import Model, Trial
 from ._point import Point, linearized, ventured
 from ._review import Review
 from ._rows import merged
-from ._steps import Step, correction, step_within
+from ._steps import Step, step_within
 
 ACCEPTABLE, POOR, GOOD = 1e-4, 0.25, 0.75  # ratios of the actual gain to the predicted one
 BEND = 0.5  # the longest second-order correction, relative to its step
 FADE, RESTRAINTS = 0.1, 8  # a column that a step shrinks so is restrained, at most so often
+GROWTH = 1.3  # of the limit on LSTR's iterations, after a good step that reached it
 REVIEWED = 8  # a review takes passes over the whole batch, so it waits for most of the items
-Q = dict(STRAIGHT=0.25, IMPLICIT=0.25)
+STRAIGHT = (
+    0.25  # a good step needs no correction if the linear model misses by less, relative to Jp
+)
 
 
 class Loop:
@@ -36,6 +39,7 @@ class Loop:
         self._model, self._rows, self._autoscale = model, model.rows, autoscale
         self.rtol = model.eps ** (2 / 3) if rtol is None else rtol
         self.linear, natural = Linear(model, deadline), self._natural(start)
+        self._shrink = 0.25 if model.formed else 0.5  # a trial costs little beside a Krylov space
         self._has_hessian = model.formed and model.n <= WHOLE
         self.fits = Fits.at(start, natural)
         self.fits.reset(model, natural)
@@ -70,7 +74,7 @@ class Loop:
         negligible = step.change <= rtol
         unmeasurable = step.predicted <= np.minimum(point.noise, sqrt(model.eps))
         if self._is_cut_short(step) and (negligible | unmeasurable).all():
-            return linear.lengthen()
+            return linear.lengthen(2.0)
         fits.end(broken := ~(step.change < inf), Ending.BAD_PRODUCT)
         fits.stationary = np.where(
             fits.fresh, step.change <= rtol + point.noise / 2, fits.stationary
@@ -102,24 +106,22 @@ class Loop:
             trial, ratio = merged(trial, curved, better[0]), merged(ratio, curved, better[1])
         harmless = gain >= -np.minimum(point.noise, sqrt(model.eps))
         accepted = np.where(polishing, harmless, ratio > ACCEPTABLE)
-        factor = np.where(ratio > GOOD, 2.0, 0.25)
+        factor = np.where(ratio > GOOD, 2.0, self._shrink)
         unchanged = polishing | ((ratio >= POOR) & (ratio <= GOOD))
         fits.radius = np.where(unchanged, fits.radius, factor * step.length)
         if self._is_cut_short(step) and (ratio > GOOD).all():
-            self.linear.lengthen()
+            self.linear.lengthen(GROWTH)
         before = fits.iterations
         for some in fits.those(accepted):
             self._arrive(some, step[accepted], trial[accepted], polishing[accepted])
         fits.stuck = polishing & (fits.iterations == before)
 
     def _is_curved(self, point: Point, step: Step, miss: Array, ratio: Lanes) -> Lanes:
-        """Whether a correction is worth its solve. With no formed J, that is as dear as a step."""
-        if not self._model.formed:
-            return (ratio > -inf) & (ratio < Q["IMPLICIT"])
+        """Whether a correction is worth its solve."""
         size = self._rows.norms(miss)
         # A correction is no longer than size/(2√λ), since σ/(σ² + λ) is at most that.
         short = size <= 2 * BEND * step.length * np.sqrt(step.multiplier)
-        straight = size <= np.maximum(Q["STRAIGHT"] * step.change, point.noise) * point.norm
+        straight = size <= np.maximum(STRAIGHT * step.change, point.noise) * point.norm
         return (ratio > -inf) & ((ratio <= GOOD) | ~(short | straight))
 
     def _bend(
@@ -129,7 +131,10 @@ class Loop:
 
         A long correction shows that the step has outrun the model, however much the cost fell.
         """
-        model, found = self._model, correction(self.linear, point, step, miss)
+        model, found = (
+            self._model,
+            self.linear.correction(point, step.weights, miss, step.multiplier),
+        )
         short = found.length <= BEND * step.length
         ratio = np.where(short, ratio, -inf)
         if (bent := short & (ratio <= GOOD)).any():
@@ -145,7 +150,7 @@ class Loop:
     def _arrive(self, fits: Fits, step: Step, trial: Trial, polishing: Lanes) -> None:
         """Move to a point of lower cost, unless its Jacobian speaks against that."""
         model, rows, count = self._model, self._rows, int(fits.iterations[0]) + 1
-        due = not count & (count - 1)  # columns change less and less, so probes thin out
+        due = not count & (count - 1)  # probes of the columns thin out
         point = linearized(model, trial, None if due else fits.point.columns)
         fits.radius = np.where(point.usable, fits.radius, step.length / 4)
         free = point.usable & ~polishing & (fits.restraints < RESTRAINTS) & (point.norm > 0)
@@ -234,7 +239,7 @@ class Loop:
             some.reset(model, scale)
 
     def _end_if_zero(self, fits: Fits) -> None:
-        """An x that tends to 0 never meets its own rounding errors, so its earlier size stops it."""
+        """An x that tends to 0 never meets its own rounding, so its earlier size stops it."""
         point, model = fits.point, self._model
         tiny = point.norm <= point.rounding(model, model.eps * fits.extent)
         fits.end(tiny | (point.norm == 0), Ending.ZERO)

@@ -77,7 +77,7 @@ def checked_start(model: Model, known: Array | None = None) -> Point:
 def ventured(
     model: Model, point: Point, p: Array, tried: Lanes, least: Lanes
 ) -> tuple[Lanes, Point | None]:
-    """Those of the `tried` items that gain more than `least` by the step p, and their new points."""
+    """Which of the `tried` items gain more than `least` by the step p, and their new points."""
     some = point[tried]
     trial = model.evaluate(some.items, model.clip(some.items, some.x + p[tried]))
     if not (lower := some.gain(model.rows, trial.r - some.r) > least[tried]).any():

@@ -9,7 +9,18 @@ from ._model import Model
 from ._point import Point, ventured
 from ._rows import merged
 
-FACTORS = 1.001, 0.999, 1.1, 0.9, 2.0, 0.5, 0.1, 0.01  # on parameters with no derivative
+FACTORS = (
+    1.001,
+    0.999,
+    1.1,
+    0.9,
+    2.0,
+    0.5,
+    0.1,
+    0.01,
+    1e-4,
+    1e-8,
+)  # on parameters with no derivative
 
 
 class Review:
@@ -32,7 +43,7 @@ class Review:
         """
         model, rows, point = self._model, self._rows, self._point
         slopes = rows.xp.where(point.columns > 0, abs(point.gradient), 0.0)
-        gains = (slopes / self._curvature.scale) ** 2
+        gains = (slopes / self._curvature.own) ** 2
         if model.bounds:
             room = model.bounds.room(point.items, point.x, point.gradient)
             gains = rows.xp.minimum(gains, 2 * slopes * room / rows.column(point.norm))
@@ -61,8 +72,9 @@ class Review:
         model, rows, point, columns = self._model, self._rows, self._point, self._point.columns
         faded = columns * self._extent <= model.eps**0.75 * rows.column(point.norm)
         unsettled = (abs(point.gradient) > model.eps**0.25 * columns) | (columns == 0)
-        inert = faded & unsettled & point.free
-        flat = (rows.any(inert & self._effective) | ~rows.any(columns > 0)) & ~rows.any(~point.free)
+        inert = faded & unsettled & point.free & ~(self._curvature.bends > model.eps**0.5)
+        lost = rows.any(inert & self._effective) | ~rows.any(~inert)
+        flat = lost & ~rows.any(~point.free)
         for factor in FACTORS:
             if not (unsure := rows.any(inert) & ~flat).any():
                 break

@@ -19,7 +19,8 @@ class Record:
     def __getitem__(self, mask: Lanes) -> Self:
         if mask.all():
             return self
-        return _taken(self, np.flatnonzero(mask))
+        part: Self = _taken(self, np.flatnonzero(mask))
+        return part
 
     def those(self, mask: Lanes) -> Iterator[Self]:
         """Yields these items, if there are any, and then takes in what was assigned to them."""

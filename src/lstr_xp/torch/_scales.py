@@ -5,8 +5,9 @@ from ._model import Model
 from ._rows import Rows
 
 MANY = 64  # parameters
-P = dict(BAND=100.0)
-FAINT, MOST = 1e-2, 1e6
+BAND = 100.0  # among so many, columns within this factor of a typical one count as equal
+FAINT = 1e-2  # of the largest effect: a smaller one does not lower what is typical
+MOST = 1e6  # the factor by which a scale may exceed its column
 
 
 def natural(model: Model, columns: Array, autoscale: bool) -> Array:
@@ -17,7 +18,7 @@ def natural(model: Model, columns: Array, autoscale: bool) -> Array:
     if model.n <= MANY:
         return columns
     typical = _typical(rows, columns)
-    nearest = xp.minimum(xp.maximum(typical, columns / P["BAND"]), columns * P["BAND"])
+    nearest = xp.minimum(xp.maximum(typical, columns / BAND), columns * BAND)
     return xp.where(columns > 0, nearest, typical)
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._subproblem.goals import Multiplier, Radius
+from .._subproblem.goals import Radius
 from .._typing import Array, Lanes
-from ._linear import Linear, Solution
+from ._linear import Linear
 from ._model import Model
 from ._point import Point
 from ._rows import Record, merged
@@ -49,10 +49,3 @@ def step_within(model: Model, linear: Linear, point: Point, scale: Array, radius
     change, predicted = rows.norms(image) / point.norm, point.gain(rows, image)
     scalars = first.length, change, predicted, first.multiplier, first.iterations
     return Step(wanted, image, weights, *scalars, pinned)
-
-
-def correction(linear: Linear, point: Point, step: Step, miss: Array) -> Solution:
-    """The move that cancels miss = r(x + p) − r − Jp, with p's damping and iterations."""
-    return linear.solve(
-        point, step.weights, miss, Multiplier, step.multiplier, int(step.iterations[0])
-    )
