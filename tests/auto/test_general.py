@@ -80,3 +80,12 @@ def test_backends(backend, dtype):
 def test_no_data(options):
     result = Solver(np.eye(5), np.zeros(5), **options).auto()
     assert result.success and np.all(result.x == ("bounds" in options))
+
+
+@pytest.mark.parametrize("options", [{}, {"bounds": (0, None)}, {"regularizer": np.eye(20)[1:]}])
+def test_dask(options):
+    da, rng = pytest.importorskip("dask.array"), np.random.default_rng(0)
+    A = rng.standard_normal((40, 20)) / np.arange(1, 21) ** 2
+    b = A @ np.ones(20) + 0.01 * rng.standard_normal(40)
+    result = Solver(da.from_array(A, (20, 20)), da.from_array(b, 20), **options).auto()
+    assert gap(result.x.compute(), Solver(A, b, **options).auto().x) < 1e-4

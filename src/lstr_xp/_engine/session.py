@@ -53,12 +53,7 @@ class Session:
 
     def present(self, work: Callable[[], list[Outcome]]) -> list[Result]:
         """The results of any work on this problem, under one progress bar."""
-        if not self._progress:
-            return self._results(work)
-        with showing(self.settings) as end:
-            results = self._results(work)
-            end(all(result.success for result in results))
-        return results
+        return presented(partial(self._results, work), self.settings, self._progress)
 
     def outcomes(self, goals: Sequence[Goal], settings: Settings) -> list[Outcome]:
         """On A or on its factor, whichever is quicker."""
@@ -76,6 +71,15 @@ class Session:
     def _results(self, work: Callable[[], list[Outcome]]) -> list[Result]:
         with self.problem.backend.active():
             return [self.problem.result(outcome) for outcome in work()]
+
+
+def presented(work: Callable[[], list[Result]], settings: Settings, progress: bool) -> list[Result]:
+    if not progress:
+        return work()
+    with showing(settings) as end:
+        results = work()
+        end(all(result.success for result in results))
+    return results
 
 
 def drive(system: System, lstr: Lstr, steps: Callable[[], Steps[T]]) -> T:

@@ -5,11 +5,12 @@ from functools import partial
 from typing import Any
 
 from .._backends.maps import Product
+from .._engine.region import is_array
 from .._operators.operator import Operator
 from .._typing import Array
 from . import spaces
 from .libraries import library_of
-from .trees import Structure, is_array, is_rows, is_tree
+from .trees import Structure, is_rows, is_tree
 
 
 def is_foreign(A: Any) -> bool:

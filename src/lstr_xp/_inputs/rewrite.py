@@ -9,6 +9,7 @@ import numpy as np
 from .._backends.backend import dtype_name
 from .._backends.vectors import precision_of
 from .._engine.options import Options, checked
+from .._engine.region import is_array
 from .._operators.operator import Operator, is_matrix_free, stands_for_matrix
 from .._typing import Array
 from . import foreign, weighted
@@ -18,7 +19,7 @@ from .layout import Layout
 from .libraries import Library, library_of
 from .posed import Posed, Rewritten
 from .regularizer import plain_regularizer
-from .trees import CONTAINERS, Structure, is_array, is_rows, is_tree, mapped
+from .trees import CONTAINERS, Structure, is_rows, is_tree, mapped
 from .units import inner_options
 from .weights import read_weights, weighted_data
 

@@ -4,17 +4,12 @@ from collections.abc import Callable, Iterator
 from numbers import Number
 from typing import Any
 
-import array_api_compat as compat
 import numpy as np
 
+from .._engine.region import is_array
 from .._typing import Array
 
 CONTAINERS = (tuple, list, dict)
-
-
-def is_array(value: Any) -> bool:
-    """NumPy's scalars count as numbers."""
-    return bool(compat.is_array_api_obj(value)) and not isinstance(value, np.generic)
 
 
 def is_tree(value: Any) -> bool:

@@ -8,10 +8,10 @@ import numpy as np
 
 from .._backends.backend import dtype_name, is_complex
 from .._backends.vectors import precision_of
+from .._engine.region import is_array
 from .._typing import Array, HostArray
 from .layout import Layout
 from .libraries import Library, library_of
-from .trees import is_array
 
 
 class Weights(NamedTuple):

@@ -1,15 +1,17 @@
 """A correction d of x, from the one iteration: min ‖[A; √λ L] d − [r; −√λ Lx]‖ on a face."""
 
 from dataclasses import replace
+from functools import partial
 from math import hypot, inf, sqrt
 from time import monotonic
 from typing import Any, NamedTuple, cast
 
 from .._basis.plan import Plan, plan_basis
+from .._engine.session import drive
 from .._iteration.history import Iteration
 from .._iteration.krylov import Krylov
 from .._iteration.lstr import Lstr
-from .._iteration.settings import Outcome, Settings, default_rtol, is_strict
+from .._iteration.settings import Settings, default_rtol, is_strict
 from .._operators.system import System
 from .._status import Status
 from .._subproblem.criteria import EXTRA
@@ -107,7 +109,7 @@ class Corrector:
         if self._exhaustive and rtol == CAREFUL:
             settings.min_iter = min(plan.rank, settings.max_iter)
         lstr = Lstr(Krylov(vectors, pencil.n, unit, plan), pencil.inspection)
-        outcome = _run(system, lstr, settings)
+        (outcome,) = drive(system, lstr, partial(lstr.solve, [Multiplier(0.0)], settings))
         pencil.stiff |= len(outcome.history) >= patience
         self.history += (described(outcome.history[k]) for k in range(len(outcome.history)))
         self._ending = outcome.status if outcome.status in ENDINGS else self._ending
@@ -154,11 +156,3 @@ class Corrector:
         rank = min(plan.rank, free)
         orthogonal = 0 if pencil.inspection.mismatch else min(plan.orthogonal, rank)
         return plan._replace(rank=rank, orthogonal=orthogonal, ahead=pencil.remote)
-
-
-def _run(system: System, lstr: Lstr, settings: Settings) -> Outcome:
-    while True:
-        try:
-            return system.run(lstr.solve([Multiplier(0.0)], settings))[0]
-        except Exception as error:
-            lstr.economize(error)

@@ -8,8 +8,8 @@ from typing import Any
 
 from .._engine.options import Options, checked, configure
 from .._engine.problem import Problem
-from .._engine.progress import showing
 from .._engine.reduction import small_options
+from .._engine.session import presented
 from .._iteration.settings import Outcome
 from .._result import Result
 from .._subproblem.goals import Goal, Multiplier
@@ -57,12 +57,7 @@ class Outer:
 
     def present(self, work: Callable[[], list[Result]]) -> list[Result]:
         """Any work on this problem, under one progress bar."""
-        if not self._progress:
-            return work()
-        with showing(self.settings) as end:
-            results = work()
-            end(all(result.success for result in results))
-        return results
+        return presented(work, self.settings, self._progress)
 
     def _results(self, goals: Sequence[Goal]) -> list[Result]:
         limit = self.settings.time_limit

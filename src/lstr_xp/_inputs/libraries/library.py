@@ -11,9 +11,8 @@ from ..._backends.backend import Backend, is_complex
 from ..._backends.maps import Product
 from ..._backends.numpy.host import as_numpy
 from ..._backends.vectors import precision_of
-from ..._engine.region import lacks_column_axis
+from ..._engine.region import is_array, lacks_column_axis
 from ..._typing import Array, HostArray
-from ..trees import is_array
 
 
 class Library:
