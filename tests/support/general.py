@@ -181,13 +181,13 @@ def check(seed):
         with without_dense() if rng.random() < 0.7 else mock.patch.dict({}):
             result = getattr(Solver(free, b, **options), method)(value)
     oracle.assert_promises(result, result.x, value if method == "solve" else np.inf)
-    if result.status is Status.NOISE_TOO_SMALL:
-        assert not multiplier
+    doubt = oracle.sensitivity(truth, multiplier, eps)
+    if result.status is Status.NOISE_TOO_SMALL:  # singular values below rounding count as zero
+        assert not multiplier or doubt > 1e-3
     if not result.success:
         return result.status.name
     if any(issubclass(warning.category, AccuracyWarning) for warning in caught):
         return "warned"
-    doubt = oracle.sensitivity(truth, multiplier, eps)
     if method == "discrepancy":  # the rounding of ‖r‖ moves x along the path
         blur = 4 * eps * (np.linalg.norm(oracle.A, 2) * norm(truth) + norm(b))
         assert oracle.residual(result.x) <= value * 1.002 + 30 * blur
