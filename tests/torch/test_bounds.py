@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lstr_xp import AccuracyWarning
+from lstr_xp import AccuracyWarning, ConvergenceWarning
 
 torch = pytest.importorskip("torch")
 
@@ -106,3 +106,31 @@ def test_a_height_on_its_bound_leaves_the_rate_undetermined():
 def test_bad_bounds(bounds, error, text):
     with pytest.raises(error, match=text):
         least_squares(lambda p: p, {"a": vector(1, 1), "z": torch.tensor([1j])}, bounds=bounds)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda p: p[0] ** 2 * T + p[1],
+        lambda p: p[0] * (1 - exp(-p[1] * T)),
+        lambda p: p[0] * (p[1] * T).sin(),
+    ],
+    ids=["square", "saturation", "sine"],
+)
+def test_a_saddle_on_the_bounds_is_left(model, either_jacobian):
+    y = model(truth := vector(2, 0.5))
+    assert_close(fitted(lambda p: model(p) - y, vector(0, 0), bounds=(0, None)).x, truth)
+
+
+def test_a_bound_does_not_hide_a_parameter_that_autograd_cannot_see():
+    def fn(p):
+        return p[0] * exp(-p[1].item() * T) - Y
+
+    with pytest.warns(ConvergenceWarning, match=r"params\[1\] had no effect"):
+        assert not least_squares(fn, vector(1, 0), bounds=(0, None)).success
+
+
+@pytest.mark.parametrize(("start", "slope", "solution"), [(0, 2, (4, 3)), (1, -2, (0, 1))])
+def test_an_infinite_slope_on_a_bound(start, slope, solution):
+    fit = fitted(lambda p: (p[0].sqrt() - slope) * T + p[1] - 3, vector(start, 0), bounds=(0, None))
+    assert_close(fit.x, vector(*solution))

@@ -18,6 +18,7 @@ class Bounds:
 
     def __init__(self, rows: Rows, lower: Array, upper: Array) -> None:
         self._xp, self._lower, self._upper = rows.xp, lower, upper
+        self.fixed = rows.host(lower == upper)
 
     def ends(self, items: Lanes) -> tuple[Array, Array]:
         return self._lower[items], self._upper[items]
@@ -27,10 +28,9 @@ class Bounds:
         return self._xp.minimum(self._xp.maximum(x, lower), upper)
 
     def room(self, items: Lanes, x: Array, gradient: Array) -> Array:
-        """How far each entry can move downhill. With no slope, it is the distance to a bound."""
+        """How far each entry can move downhill. With no slope, curvature may lead either way."""
         xp, (lower, upper) = self._xp, self.ends(items)
-        flat = xp.minimum(x - lower, upper - x)
-        return xp.where(gradient > 0, x - lower, xp.where(gradient < 0, upper - x, flat))
+        return xp.where(gradient > 0, x - lower, xp.where(gradient < 0, upper - x, upper - lower))
 
 
 def checked_bounds(bounds: Any, params: Any, layout: Layout) -> tuple[Tensor, Tensor]:

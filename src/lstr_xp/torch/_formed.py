@@ -31,7 +31,7 @@ def form(model: Model, trial: Trial) -> Array:
     void = (errors > model.eps**0.25 * sizes) | (sizes < 4 * rows.tiny)
     if (void & (sizes > 0)).any():
         J = rows.xp.where(void[:, :, None], 0.0, J)
-    return _mended(model, trial, J) if rows.xp.isnan(sizes).any() else J
+    return _mended(model, trial, J) if not rows.xp.isfinite(sizes).all() else J
 
 
 def _images(
@@ -50,9 +50,13 @@ def _images(
 
 
 def _mended(model: Model, trial: Trial, J: Array) -> Array:
-    """Differences in place of NaN. Autograd gives that for 0 · ∞, as in (t/a)ᵏ at t = 0."""
+    """Differences in place of NaN, which autograd gives for 0 · ∞, as in (t/a)ᵏ at t = 0.
+
+    They also stand in for the infinite slope of √x on its bound, where a fit may start or end.
+    """
     rows, xp, x, items = model.rows, model.rows.xp, trial.x, trial.items
-    missing = xp.isnan(J) & rows.place(trial.norm < np.inf)[:, None, None]
+    missing = ~xp.isfinite(J) if model.bounds else xp.isnan(J)
+    missing = missing & rows.place(trial.norm < np.inf)[:, None, None]
     wanted, J = missing.any(-1), J + 0.0
     steps = model.eps ** (1 / 3) * xp.where(x == 0, 1.0, abs(x))
     for j in np.flatnonzero(rows.host(wanted.any(0))):
