@@ -170,3 +170,29 @@ def test_a_network_takes_few_products():
     )
     assert fit.products < 900
     assert pickle.loads(pickle.dumps(fit)).cost == fit.cost
+
+
+@pytest.mark.parametrize("origin", [0, 1e3, 1e6, 1e9])
+@pytest.mark.parametrize("start", [(1, 2, 3, 1), (5, 2, 1, 0.5)])
+def test_a_far_origin_does_not_slow_a_peak(origin, start):
+    t, shift = torch.linspace(-5, 5, 41, dtype=torch.float64) + origin, vector(0, origin, 0, 0)
+
+    def peak(p):
+        return p[0] * exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3]
+
+    y = peak(vector(3, 0.3, 0.7, 1) + shift)
+    assert fitted(lambda p: peak(p) - y, vector(*start) + shift, max_iter=25).cost < 1e-10
+
+
+def test_squares_that_end_at_zero_are_no_plateau():
+    """They keep coefficients from being negative, so the cost is that of SciPy's `nnls`."""
+    random = np.random.default_rng(8)
+    A, b = random.normal(size=(12, 7)), random.normal(size=12)
+    norm = pytest.importorskip("scipy.optimize").nnls(A, b)[1]
+    fit = fitted(lambda p: torch.tensor(A) @ p**2 - torch.tensor(b), vector(*[0] * 7))
+    assert fit.cost == pytest.approx(norm**2 / 2)
+
+
+def test_a_bright_row_that_is_met_does_not_end_the_fit():
+    fit = fitted(lambda p: torch.stack([1e40 * (p[0] - 1), exp(p[1]) - 2]), vector(1, -3))
+    assert_close(fit.x, vector(1, np.log(2)))

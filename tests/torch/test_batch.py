@@ -14,6 +14,7 @@ from torch.testing import assert_close  # noqa: E402
 
 from benchmarks.fits import decays, dense_marquardt  # noqa: E402
 from lstr_xp.torch import least_squares  # noqa: E402
+from tests.torch.test_awkward import ThroughNumpy  # noqa: E402
 from tests.torch.test_least_squares import T, fitted, vector  # noqa: E402
 
 
@@ -111,3 +112,15 @@ def test_many_parameters_for_each_item():
 def test_a_bad_batch(fn, params, text):
     with pytest.raises(ValueError, match=text):
         least_squares(fn, params, batch=True)
+
+
+def test_an_item_with_nan_does_not_hide_a_backward_that_has_no_derivative():
+    rates, times = vector(1, 2, 3)[:, None], T.repeat(3, 1)
+    times[1, 4] = np.nan
+
+    def fn(k):
+        return ThroughNumpy.apply(-k * times) - exp(-rates * T)
+
+    with pytest.warns(ConvergenceWarning, match="1 of 3 items. Item 1"):
+        fit = least_squares(fn, torch.full_like(rates, 1.5), batch=True)
+    assert_close(fit.x[::2], rates[::2])

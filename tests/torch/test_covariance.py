@@ -12,6 +12,7 @@ torch = pytest.importorskip("torch")
 from torch import exp, nn  # noqa: E402
 from torch.testing import assert_close  # noqa: E402
 
+from lstr_xp.torch import least_squares  # noqa: E402
 from tests.torch.test_least_squares import T, fitted, vector  # noqa: E402
 
 Y = 3 * exp(-1.5 * T) + 0.05 * (9 * T).cos()
@@ -87,3 +88,14 @@ def test_data_that_change_after_the_fit(either_jacobian):
     else:
         with pytest.raises(RuntimeError, match="fn has changed"):
             fit.covariance()
+
+
+def test_equal_bounds_leave_a_parameter_out():
+    lower, upper = vector(0, 0, 0).repeat(2, 1), torch.stack([vector(9, 9, 0), vector(9, 9, 9)])
+    start = vector(1, 1, 0).repeat(2, 1)
+    fit = least_squares(
+        lambda p: decay(p.T[:, :, None]) + p[:, 2:], start, bounds=(lower, upper), batch=True
+    )
+    without = fitted(decay, vector(1, 1)).covariance()
+    assert_close(fit.covariance()[0], nn.functional.pad(without, (0, 1, 0, 1)), rtol=1e-6, atol=0)
+    assert (fit.covariance()[1].diagonal() > 0).all()

@@ -147,3 +147,18 @@ def test_bad_use():
         GaussNewton([x]).step(lambda: x * np.nan)
     with pytest.raises(ValueError, match="no parameter that requires grad"):
         GaussNewton([x.requires_grad_(False)]).step(lambda: x)
+
+
+def test_new_data_after_convergence(either_jacobian):
+    optimizer = GaussNewton([p := nn.Parameter(vector(1, 1))])
+    for height, rate in (2, 2), (5, 0.3):
+        y = height * (-rate * T).exp() + 0.01 * (9 * T).cos()
+        costs = [optimizer.step(lambda y=y: p[0] * (-p[1] * T).exp() - y) for _ in range(10)]
+        assert costs[-1] < 1e-3
+
+
+def test_autocast_is_off_in_a_step(either_jacobian):
+    expected = train(model := network(), GaussNewton(model.parameters()), range(3))
+    model = network()
+    with torch.autocast("cpu"):
+        assert train(model, GaussNewton(model.parameters()), range(3)) == expected

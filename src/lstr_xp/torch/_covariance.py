@@ -11,7 +11,7 @@ from torch import Tensor
 from .._result import AccuracyWarning, warn
 from .._typing import Array, HostArray, Lanes
 from ._formed import form
-from ._model import Model
+from ._model import Model, working
 from ._point import Point
 
 LARGEST = 2**27  # entries of J, and of the covariance
@@ -24,11 +24,9 @@ class Covariance:
     def __init__(self, model: Model, point: Point) -> None:
         layout, self._m, self._eps = model.layout, model.m, model.eps
         self._labels, self._places = layout.labels(), layout.places() if layout.frozen else None
-        self._batch, self._like, self._norm = (
-            bool(layout.lead),
-            (layout.dtype, layout.device),
-            point.norm,
-        )
+        self._batch, self._dtype, self._device = bool(layout.lead), layout.dtype, layout.device
+        self._norm = point.norm
+        self._fixed = model.bounds.fixed if model.bounds else np.zeros((model.size, model.n), bool)
         self._J: Array | None = point.J if model.formed else None
         self._source: Callable[[], Array] | None = None
         if not model.formed:
@@ -40,22 +38,28 @@ class Covariance:
         return vars(self) | {"_J": J, "_source": None}
 
     def compute(self) -> Tensor:
-        J = self._matrices()
+        with working(self._device):
+            return self._delivered(self._inverses())
+
+    def _inverses(self) -> HostArray:
+        fixed, spare = self._fixed, self._m - (~self._fixed).sum(axis=1)
+        J = np.where(fixed[:, :, None], 0.0, self._matrices())
         n, broken = J.shape[1], np.asarray(~np.isfinite(J).all(axis=(1, 2)))
         R = _triangles(np.where(broken[:, None, None], 0.0, J))
         columns = np.where(R.any(axis=1), np.hypot.reduce(R, axis=1), 1.0)
         _, values, right = np.linalg.svd(R / columns[:, None, :])
         values = np.pad(values, [(0, 0), (0, n - values.shape[1])])
         null = values <= NULL * sqrt(n) * self._eps
-        unknown = ((right * null[:, :, None]) ** 2).sum(axis=1) > self._eps**0.75
-        deviation = self._norm / sqrt(max(self._m - n, 1))
+        unknown = (((right * null[:, :, None]) ** 2).sum(axis=1) > self._eps**0.75) & ~fixed
+        deviation = self._norm / np.sqrt(np.maximum(spare, 1))
         root = right / np.where(null, inf, values)[:, :, None]
         root = root * (deviation[:, None] / columns)[:, None, :]
-        matrices = root.swapaxes(1, 2) @ root
-        matrices[unknown[:, :, None] | unknown[:, None, :] | (self._m <= n)] = inf
+        matrices: HostArray = root.swapaxes(1, 2) @ root
+        matrices[unknown[:, :, None] | unknown[:, None, :] | (spare <= 0)[:, None, None]] = inf
+        matrices[fixed[:, :, None] | fixed[:, None, :]] = 0.0
         matrices[broken | ~(self._norm < inf)] = np.nan
-        self._complain(unknown & ~broken[:, None], n)
-        return self._delivered(matrices)
+        self._complain(unknown & ~broken[:, None], self._m - int(spare.min()))
+        return matrices
 
     def _matrices(self) -> HostArray:
         if self._J is None and self._source is None:
@@ -81,8 +85,8 @@ class Covariance:
             places, size = self._places
             matrices, moving = np.zeros((len(matrices), size, size)), matrices
             matrices[:, np.array(places)[:, None], places] = moving
-        dtype, device = self._like
-        return torch.from_numpy(matrices if self._batch else matrices[0]).to(dtype).to(device)
+        found = torch.from_numpy(matrices if self._batch else matrices[0])
+        return found.to(self._dtype).to(self._device)
 
 
 def _triangles(J: HostArray) -> HostArray:

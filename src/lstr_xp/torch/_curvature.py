@@ -44,10 +44,10 @@ class Curvature:
         """A step with ‖z‖ = 1 along the least curvature."""
         return self._step(self._vectors[:, :, 0])
 
-    def newton(self) -> tuple[Array, Lanes]:
-        """Newton's step, and whether H is positive."""
+    def newton(self) -> Array:
+        """Newton's step, with each curvature taken as positive so that it leads downhill."""
         z = np.einsum("ijk,ik->ij", self._vectors, -self._slopes / self._floored())
-        return self._step(z), self._values[:, 0] >= -self._rounding
+        return self._step(z)
 
     def falls(self, length: float, least: Lanes) -> Lanes:
         """Whether a step along `lowest` should gain more than `least`."""
@@ -64,10 +64,11 @@ class Curvature:
         )
 
     def _step(self, z: Lanes) -> Array:
+        """Rounding errors must not move a parameter off zero: they would pass for its size."""
         rows = self._rows
-        return (
-            rows.column(self._point.norm) * self._weights * rows.times(self._basis, rows.place(z))
-        )
+        v = rows.times(self._basis, rows.place(z))
+        v = rows.xp.where(abs(v) > rows.eps**0.75 * rows.peaks(v)[:, None], v, 0.0)
+        return rows.column(self._point.norm) * self._weights * v
 
     def _units(self) -> Array:
         rows, x = self._rows, self._point.x

@@ -47,7 +47,8 @@ class Fits(Record):
             point=point, scale=scale, radius=zeros * 0.0, extent=abs(point.x),
             effective=point.columns > 0, inert=point.columns < 0, change=zeros + inf,
             iterations=zeros, slow=no, patience=zeros + PATIENCE, restraints=zeros, attempt=zeros,
-            fresh=~no, stationary=no, stuck=no, stage=zeros, ending=np.full(len(no), Ending.RUNNING),
+            fresh=~no, stationary=no, stuck=no, stage=zeros,
+            ending=np.full(len(no), Ending.RUNNING),
         )  # fmt: skip
 
     def relative(self, rows: Rows) -> Array:

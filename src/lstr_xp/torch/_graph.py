@@ -105,6 +105,10 @@ def nodes(root: Tensor) -> Iterator[Any]:
             waiting += fresh
 
 
+def is_custom(node: Any) -> bool:
+    return isinstance(node, BackwardCFunction) or "CppNode" in node.name()
+
+
 def checked_pull(output: Tensor, inputs: Sequence[Tensor], weight: Tensor) -> Sequence[Tensor]:
     """A recorded `pull`, in which each custom backward is tested on its own.
 
@@ -113,7 +117,7 @@ def checked_pull(output: Tensor, inputs: Sequence[Tensor], weight: Tensor) -> Se
     calls = []
     with ExitStack() as hooks:
         for node in nodes(output):
-            if isinstance(node, BackwardCFunction) or "CppNode" in node.name():
+            if is_custom(node):
                 hooks.enter_context(node.register_prehook(_distinct))
                 hooks.enter_context(node.register_hook(lambda *io, n=node: calls.append((n, *io))))
         with explained():

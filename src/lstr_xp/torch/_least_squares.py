@@ -18,7 +18,7 @@ from ._ending import Ending
 from ._fits import Fits, Stage
 from ._layout import Layout
 from ._loop import Loop
-from ._model import Model
+from ._model import Model, working
 from ._point import checked_start
 from ._report import messages, report, successes
 
@@ -60,13 +60,12 @@ class FitResult:
         """s²(JᵀJ)⁻¹ at x, with s² = ‖r‖²/(m − n), as SciPy's `curve_fit` gives it.
 
         It is (n, n), or (batch, n, n), for the entries of the leaves of `params` in order. Those
-        of a frozen leaf are zero. Where J is singular, the parameters that it leaves undetermined
-        get inf, and an `AccuracyWarning` names them.
+        of a frozen leaf are zero, as are those that equal bounds fix. Where J is singular, the
+        parameters that it leaves undetermined get inf, and an `AccuracyWarning` names them.
         """
         if self._covariance is None:
             raise RuntimeError("This result was stored without its Jacobian; fit again from x")
-        with np.errstate(all="ignore"):
-            return self._covariance.compute()
+        return self._covariance.compute()
 
     def __repr__(self) -> str:
         if isinstance(self.message, tuple):
@@ -139,10 +138,8 @@ def least_squares(
     autoscale = _options.flag("autoscale", autoscale)
     seconds = inf if time_limit is None else _options.seconds("time_limit", time_limit)
     callback = None if callback is None else _options.function("callback", callback)
-    fn, layout = (
-        _options.function("fn", fn),
-        Layout("params", params, _options.flag("batch", batch), True),
-    )
+    fn = _options.function("fn", fn)
+    layout = Layout("params", params, _options.flag("batch", batch), True)
     x, ends = layout.flatten(params).detach(), None
     if not (batch or x.isfinite().all()):
         raise ValueError("params must be finite, but holds NaN or inf")
@@ -150,7 +147,7 @@ def least_squares(
         x = x.clamp(*(ends := checked_bounds(bounds, params, layout)))
     deadline, bar, finished = monotonic() + seconds, Bar(), False
     try:
-        with np.errstate(all="ignore"):
+        with working(layout.device):
             model = Model(fn, layout, x, ends)
             loop = Loop(model, checked_start(model), rtol, autoscale, deadline)
         while loop.advance(max_iter):

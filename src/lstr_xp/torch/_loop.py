@@ -14,7 +14,7 @@ from ._curvature import WHOLE, Curvature
 from ._ending import Ending
 from ._fits import Fits, Stage
 from ._linear import Linear
-from ._model import Model, Trial
+from ._model import Model, Trial, working
 from ._point import Point, linearized, ventured
 from ._review import Review
 from ._rows import merged
@@ -25,9 +25,7 @@ BEND = 0.5  # the longest second-order correction, relative to its step
 FADE, RESTRAINTS = 0.1, 8  # a column that a step shrinks so is restrained, at most so often
 GROWTH = 1.3  # of the limit on LSTR's iterations, after a good step that reached it
 REVIEWED = 8  # a review takes passes over the whole batch, so it waits for most of the items
-STRAIGHT = (
-    0.25  # a good step needs no correction if the linear model misses by less, relative to Jp
-)
+STRAIGHT = 0.25  # of Jp: a good step needs no correction if the linear model misses by less
 
 
 class Loop:
@@ -46,9 +44,12 @@ class Loop:
         self.fits.end(~start.usable, Ending.BAD_START)
         self._end_if_zero(self.fits)
 
-    @np.errstate(all="ignore")  # NaN and inf are judged where they matter
     def advance(self, max_iter: float) -> bool:
         """Take turns until an item has moved. Returns false once all have ended."""
+        with working(self._model.layout.device):
+            return self._advance(max_iter)
+
+    def _advance(self, max_iter: float) -> bool:
         fits, before = self.fits, self.fits.iterations.sum()
         while fits.iterations.sum() == before:
             fits.end(fits.iterations >= max_iter, Ending.MAX_ITER)
@@ -131,10 +132,8 @@ class Loop:
 
         A long correction shows that the step has outrun the model, however much the cost fell.
         """
-        model, found = (
-            self._model,
-            self.linear.correction(point, step.weights, miss, step.multiplier),
-        )
+        model = self._model
+        found = self.linear.correction(point, step.weights, miss, step.multiplier)
         short = found.length <= BEND * step.length
         ratio = np.where(short, ratio, -inf)
         if (bent := short & (ratio <= GOOD)).any():
@@ -158,7 +157,8 @@ class Loop:
             there = point[going]
             scale, hemmed = self._natural(there), step.multiplier[going] > 0
             if hemmed.any() and self._autoscale and model.n <= _scales.MANY:
-                curbed = _scales.curbed(rows, scale, rows.xp.maximum(some.extent, abs(there.x)))
+                extent = rows.xp.maximum(some.extent, abs(there.x))
+                curbed = _scales.curbed(rows, scale, extent, there.norm)
                 scale = rows.xp.where(rows.column(hemmed), curbed, scale)
             some.move(model, there, scale, step.change[going])
             self._end_if_zero(some)
@@ -186,9 +186,9 @@ class Loop:
         """Newton's steps, for as long as they do as they promise."""
         model, point = self._model, fits.point
         curvature = Curvature(model, point, fits.relative(self._rows))
-        (p, convex), gain = curvature.newton(), curvature.gain()
+        p, gain = curvature.newton(), curvature.gain()
         fits.slow, fits.patience = np.zeros_like(fits.slow), fits.iterations * 3 // 2
-        if not (tried := convex & (gain < POOR) & (gain > self.rtol**2)).any():
+        if not (tried := (gain < POOR) & (gain > self.rtol**2)).any():
             return
         moved, there = ventured(
             model, point, p, tried, gain / 2 - np.minimum(point.noise, sqrt(model.eps))
@@ -241,7 +241,8 @@ class Loop:
     def _end_if_zero(self, fits: Fits) -> None:
         """An x that tends to 0 never meets its own rounding, so its earlier size stops it."""
         point, model = fits.point, self._model
-        tiny = point.norm <= point.rounding(model, model.eps * fits.extent)
+        sizes = model.eps * fits.extent
+        tiny = point.norm <= point.rounding(model, sizes * (abs(point.x) <= sizes))
         fits.end(tiny | (point.norm == 0), Ending.ZERO)
 
     def _is_cut_short(self, step: Step) -> bool:

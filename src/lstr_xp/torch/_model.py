@@ -1,7 +1,7 @@
 """The caller's function on the rows of a fit, and the mode in which it can be differentiated."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from .._typing import Array, Lanes
 from ._bounds import Bounds
-from ._graph import Noise
+from ._graph import Noise, is_custom
 from ._layout import Layout
 from ._linearization import Linearization
 from ._rows import HostRows, Record, Rows
@@ -24,6 +24,18 @@ REMEDIES: dict[str, Callable[[], Any]] = {
     "CompiledFunction": lambda: torch.compiler.set_stance("force_eager"),
     "ScaledDotProduct": partial(sdpa_kernel, SDPBackend.MATH),
 }
+
+
+@contextmanager
+def working(device: torch.device) -> Iterator[None]:
+    """NaN and inf are judged where they matter. Autocast is off, as it is in a solve.
+
+    If fn turns that on again, its cache must not hold weights that have since changed in place.
+    """
+    casts = torch.amp.is_autocast_available(kind := device.type) and torch.is_autocast_enabled(kind)
+    exact = torch.autocast(kind, enabled=False, cache_enabled=False) if casts else nullcontext()
+    with np.errstate(all="ignore"), exact:
+        yield
 
 
 @dataclass
@@ -53,18 +65,14 @@ class Model:
         self.size = layout.lead[0] if layout.lead else 1
         self.bad_rows = ""  # where J was last found not to be finite
         graph = self._first(x)
-        self.outputs, self.eps, self.n, self.m = (
-            graph.outputs,
-            graph.eps,
-            layout.size,
-            graph.outputs.size,
-        )
+        self.outputs, self.eps = graph.outputs, graph.eps
+        self.m, self.n = graph.outputs.size, layout.size
         self.formed = bool(layout.lead) or (
             min(self.m, self.n) <= SHORT and self.m * self.n <= ENTRIES
         )
         # A row of J takes one backward pass; a column takes a second one, which not every fn has.
-        self.by_rows = self.formed and self.m <= (self.n if layout.lead else 4 * self.n + 16)
-        self.has_forward = not self.by_rows and _has_forward(graph)
+        by_rows = self.formed and self.m <= (self.n if layout.lead else 4 * self.n + 16)
+        self.has_forward = not by_rows and _has_forward(graph)
         host = self.formed and layout.device.type == "cpu"
         rows = self.rows = (HostRows if host else Rows)(graph.dtype, layout.device)
         self.bounds = ends and Bounds(rows, *map(self.as_rows, ends))
@@ -140,7 +148,8 @@ def _has_forward(graph: Linearization) -> bool:
         raise
     except RuntimeError:
         return False
-    return True
+    # A NaN, even in one item, blinds that check.
+    return bool(graph.probed().isfinite().all()) or not any(map(is_custom, graph.nodes()))
 
 
 def _check_independent(graph: Linearization) -> None:

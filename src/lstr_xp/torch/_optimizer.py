@@ -15,7 +15,7 @@ from ._ending import Ending
 from ._fits import Fits
 from ._in_place import InPlace
 from ._loop import Loop
-from ._model import Model
+from ._model import Model, working
 from ._point import checked_start
 from ._report import messages
 
@@ -69,7 +69,7 @@ class GaussNewton(torch.optim.Optimizer):
         layout = InPlace(params)
         x = layout.flatten(params).detach()
         try:
-            with np.errstate(all="ignore"):
+            with working(layout.device):
                 model = Model(lambda _: closure(), layout, x, None)
                 loop = self._resumed(model, params)
             if loop.advance(inf):
@@ -98,6 +98,8 @@ class GaussNewton(torch.optim.Optimizer):
         fits.scale = model.rows.xp.maximum(scale, fits.scale)  # new data may show new columns
         fits.extent, loop.linear.limit = model.rows.xp.maximum(extent, fits.extent), first["limit"]
         vars(fits).update((name, np.array([first[name]])) for name in SCALARS)
+        # The region closes in as a fit converges, so it must open by as much as the data moved r.
+        fits.radius = np.maximum(fits.radius, abs(fits.point.norm - first["norm"]))
         return loop
 
     def _store(self, model: Model, loop: Loop, params: list[Tensor]) -> None:
@@ -108,4 +110,5 @@ class GaussNewton(torch.optim.Optimizer):
         for param, parts in zip(params, leaves, strict=True):
             self.state[param] = dict(zip(VECTORS, parts, strict=True))
         scalars = {name: getattr(fits, name)[0].item() for name in SCALARS}
-        self.state[params[0]] |= scalars | {"limit": loop.linear.limit}
+        scalars |= {"limit": loop.linear.limit, "norm": float(fits.point.norm[0])}
+        self.state[params[0]] |= scalars

@@ -30,10 +30,8 @@ def messages(model: Model, fits: Fits, endings: Lanes) -> tuple[str, ...]:
 def report(model: Model, fits: Fits) -> None:
     """Warn of the first failure, and of the first success with an undetermined parameter."""
     good, size = successes(fits.ending), len(fits.ending)
-    failed, doubtful = (
-        np.flatnonzero(~good),
-        np.flatnonzero(good & _has_inert(model, fits, fits.ending)),
-    )
+    failed = np.flatnonzero(~good)
+    doubtful = np.flatnonzero(good & _has_inert(model, fits, fits.ending))
     texts = messages(model, fits, fits.ending) if len(failed) + len(doubtful) else ()
     for i in failed[:1]:
         when = f"after {fits.iterations[i]} iterations."

@@ -9,18 +9,8 @@ from ._model import Model
 from ._point import Point, ventured
 from ._rows import merged
 
-FACTORS = (
-    1.001,
-    0.999,
-    1.1,
-    0.9,
-    2.0,
-    0.5,
-    0.1,
-    0.01,
-    1e-4,
-    1e-8,
-)  # on parameters with no derivative
+# Tried on the parameters that have no derivative.
+FACTORS = 1.001, 0.999, 1.1, 0.9, 2.0, 0.5, 0.1, 0.01, 1e-4, 1e-8
 
 
 class Review:
@@ -28,11 +18,8 @@ class Review:
 
     def __init__(self, model: Model, fits: Fits, rtol: float) -> None:
         self._model, self._rows, self._point = model, model.rows, fits.point
-        self._extent, self._effective, self._stationary = (
-            fits.extent,
-            fits.effective,
-            fits.stationary,
-        )
+        self._extent, self._effective = fits.extent, fits.effective
+        self._stationary = fits.stationary
         self._tolerance = rtol + 10 * fits.point.noise  # a gain
         self._curvature = Curvature(model, fits.point, fits.relative(model.rows))
 

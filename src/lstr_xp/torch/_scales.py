@@ -1,12 +1,13 @@
 """The shape of the trust region. No rule here depends on the units of a parameter."""
 
-from .._typing import Array
+from .._typing import Array, Lanes
 from ._model import Model
 from ._rows import Rows
 
 MANY = 64  # parameters
 BAND = 100.0  # among so many, columns within this factor of a typical one count as equal
 FAINT = 1e-2  # of the largest effect: a smaller one does not lower what is typical
+OFFSET = 100.0  # of ‖r‖: a larger effect comes from a far origin, as for a peak at 1e9 ± 1
 MOST = 1e6  # the factor by which a scale may exceed its column
 
 
@@ -22,12 +23,12 @@ def natural(model: Model, columns: Array, autoscale: bool) -> Array:
     return xp.where(columns > 0, nearest, typical)
 
 
-def curbed(rows: Rows, columns: Array, extent: Array) -> Array:
+def curbed(rows: Rows, columns: Array, extent: Array, norm: Lanes) -> Array:
     """No parameter may move by far more, beside its own size, than a typical one does.
 
     One with little effect would take huge steps, whose curvature keeps the region small for all.
     """
-    xp, effects = rows.xp, columns * extent
+    xp, effects = rows.xp, rows.xp.minimum(columns * extent, OFFSET * rows.column(norm))
     typical = _typical(rows, xp.maximum(effects, FAINT * rows.peaks(effects)[:, None]))
     return xp.maximum(
         columns, xp.minimum(xp.where(extent > 0, typical / extent, 0.0), MOST * columns)
