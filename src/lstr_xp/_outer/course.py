@@ -34,7 +34,6 @@ class Course:
         """The goal and the outcome are in the caller's units."""
         pencil, start, goal = self._pencil, self._pencil.start, self._pencil.scaled(given)
         radius = given.radius * pencil.l_unit if isinstance(given, Radius) else inf
-        corrector = Corrector(pencil, settings, self._memory, deadline)
         if pencil.fault:
             return self._filled(Outcome(status=pencil.fault, note=pencil.refusal), start, 0.0)
         if self._anchor.penalty > radius and not self._approach(radius, settings, deadline):
@@ -46,7 +45,13 @@ class Course:
         if at_start:
             lam = inf if pencil.reference or isinstance(goal, Noise) else 0.0
             return self._filled(Outcome(on_boundary=radius < inf, error_bound=0.0), start, lam, 0.0)
+        outcome = self._search(goal, radius, settings, deadline)
+        outcome.on_boundary &= not isinstance(given, Multiplier)
+        return outcome
 
+    def _search(self, goal: Goal, radius: float, settings: Settings, deadline: float) -> Outcome:
+        """However the loop ends, x is within the radius."""
+        pencil, corrector = self._pencil, Corrector(self._pencil, settings, self._memory, deadline)
         loop, status = self._pursue(goal, corrector, settings.rtol)
         outcome = judged(pencil, loop, status, settings.adapt)
         point, lam, gradient = loop.point, loop.steering.lam, loop.gradient
@@ -58,14 +63,12 @@ class Course:
         if point.penalty > radius and outcome.status is not Status.CONVERGED:
             point = self._pulled_in(point, radius)
             gradient = pencil.slope(point, lam)[0] if lam < inf else inf
-        if outcome.status is Status.CONVERGED and self._is_blown_up(
-            point, goal, settings, deadline
-        ):
+        converged = outcome.status is Status.CONVERGED
+        if converged and self._is_blown_up(point, goal, settings, deadline):
             outcome.alarming, outcome.note = True, f"{outcome.note} {BLOWN_UP}".strip()
         if outcome.status in SUCCESSES and lam < inf:
             self._point, self._pivot = point, loop.steering.pivot if lam else 0.0
-        outcome.on_boundary = lam > 0 and not isinstance(given, Multiplier)
-        outcome.history = corrector.history
+        outcome.on_boundary, outcome.history = lam > 0, corrector.history
         return self._filled(outcome, point, lam, gradient)
 
     def _pursue(self, goal: Goal, corrector: Corrector, rtol: float) -> tuple[Loop, Status]:

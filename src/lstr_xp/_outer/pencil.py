@@ -87,10 +87,8 @@ class Pencil:
         self, point: Point, lam: float, gradient: float
     ) -> tuple[float, float, float, float]:
         """‖Lx‖, ‖r‖, the gradient's norm and λ, in the caller's units."""
-        norms, ratio = (
-            (point.penalty / self.l_unit, point.residual / self.unit),
-            self.L.unit / self.A.unit,
-        )
+        norms = point.penalty / self.l_unit, point.residual / self.unit
+        ratio = self.L.unit / self.A.unit
         return *norms, gradient / self.unit / self.A.unit, lam * ratio * ratio
 
     def penalty_alone(self) -> "Pencil":
