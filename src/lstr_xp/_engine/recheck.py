@@ -52,7 +52,7 @@ class Recheck:
         outcome.products += not reduction.tall
         # ρ comes from a difference of squares, so a small residual is always measured.
         large = self._recurred > self._eps**0.25 * reduction.b_norm
-        if vouched and reduction.tall and self._noise is None and large and self._damped:
+        if vouched and reduction.tall and self._noise is None and large and self._is_faithful():
             self._bound(self._allowance())
             return True
         error = self._error(gradient := self._measure())
@@ -68,6 +68,10 @@ class Recheck:
         outcome, exact = self._outcome, self._regular | self._damped | (self._reduction.b_norm == 0)
         sure = (outcome.rounding <= DOUBT) & (outcome.unseen <= DOUBT)
         return everyone(sure & exact) and not any(anyone(outcome.status == s) for s in FAULTS)
+
+    def _is_faithful(self) -> bool:
+        """Whether x and ‖r‖ are those on A. An inexact Q may leave no ρ, and too long a b."""
+        return bool(self._damped and (self._regular or self._reduction.b[0, -1]))
 
     def _measure(self) -> Array | None:
         """Set ‖r‖ and ‖g‖. Returns g on the host, if it is short."""

@@ -73,6 +73,8 @@ def is_clear(
     size, depth = p.matrix.norm, lesser(DEPTH, space.spread)  # Aᴴr rounds column by column
     deep = s.gradient <= depth * floor(s, eps)
     broken = (depth == DEPTH) & (p.matrix.alpha[p.k] <= eps * size)  # the next v is rounding error
+    # Unless λ is small enough for even that to matter, and large enough for LAPACK to resolve it.
+    broken = broken & ((p.multiplier == 0) | (unseen_error(p, 0.0) <= aim))
     # r is the rounding of b; but after a sudden drop it may be that of light rows.
     fits = (s.damped**0.5 <= 3 * eps) & (drop > 1e-3)
     least = where(fits, space.spread * size, NULL * eps * size * depth / DEPTH)
