@@ -90,7 +90,7 @@ def main():
     add("--blurred", action="store_true", help="the image is out of focus already: add no blur")
     add("--blur", type=int, default=5, help="radius of the defocus in pixels (default: 5)")
     add("--noise", type=float, default=0.003, help="deviation of the added noise (default: 0.003)")
-    add("--strength", type=float, help="about 2.5; more is sharper and noisier (default: automatic)")
+    add("--strength", type=float, help="about 2.5; more is sharper and noisier (default: auto)")
     add("--backend", choices=["numpy", "torch", "cupy"], default="numpy")
     add("--device", help="for torch: cuda or mps, say")
     add("--output", default="deblur.png", help="the picture to write (default: deblur.png)")
