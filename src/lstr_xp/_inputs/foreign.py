@@ -17,7 +17,8 @@ def is_foreign(A: Any) -> bool:
     """Arrays, sparse matrices and data frames may have these attributes too."""
     if hasattr(A, "matvec") or hasattr(A, "rmatvec"):
         return False
-    if not callable(A) and (is_array(A) or hasattr(type(A), "__array__") or hasattr(type(A), "nnz")):
+    is_matrix = is_array(A) or hasattr(type(A), "__array__") or hasattr(type(A), "nnz")
+    if is_matrix and not callable(A):
         return False
     if _is_physics(A):
         return True
