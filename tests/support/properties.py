@@ -269,8 +269,8 @@ class Case:
         return result.status
 
 
-def run_case(seed, backends):
-    case = Case(seed, backends)
+def run_case(seed, backends, kind=Case):
+    case = kind(seed, backends)
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("ignore", ConvergenceWarning)
