@@ -4,7 +4,7 @@ import sys as _sys
 
 from . import _old_formats, _storage
 from ._batch.result import BatchResult
-from ._iteration.history import Iteration
+from ._iteration.outcome import Iteration
 from ._operators.operator import Operator
 from ._result import AccuracyWarning, ConvergenceWarning, Result
 from ._solve import solve, solve_batch

@@ -8,11 +8,9 @@ from math import inf
 from types import FrameType
 from typing import Any
 
-from ._backends.dynamo import is_relay
-from ._backends.fork import cached_property
-from ._iteration.history import Iteration, SearchHistory, restored_history, stored_history
-from ._iteration.notes import doubts
-from ._iteration.settings import Outcome
+from ._backends.runtime import cached_property, is_relay
+from ._iteration.messages import doubts
+from ._iteration.outcome import Iteration, Outcome, SearchHistory, restored_history, stored_history
 from ._status import SUCCESSES, Status
 from ._storage import numbered, opened
 from ._typing import Array

@@ -5,17 +5,17 @@ from typing import Any, Unpack
 import numpy as np
 
 from ._autograd import tape_for
-from ._backends.dynamo import uncompiled
+from ._backends.runtime import uncompiled
 from ._batch.result import BatchResult
 from ._batch.run import run_batch
 from ._engine.options import Options, checked, nonnegative, positive, positives
 from ._inputs import pose
 from ._outer import open_session
 from ._result import AccuracyWarning, Result, reported, warn
-from ._subproblem.goal import Goal, Multiplier, Noise, Radius
+from ._subproblem.goal import Goal, Multiplier, NoiseNorm, Radius
 from ._typing import HostArray
 
-GOALS: dict[str, type[Goal]] = {"radius": Radius, "multiplier": Multiplier, "noise_norm": Noise}
+GOALS: dict[str, type[Goal]] = {"radius": Radius, "multiplier": Multiplier, "noise_norm": NoiseNorm}
 
 
 @uncompiled

@@ -10,7 +10,7 @@ import array_api_compat as compat
 
 from ._auto import choose
 from ._autograd import SolverArguments, tape_for
-from ._backends.dynamo import uncompiled
+from ._backends.runtime import uncompiled
 from ._engine import options as _options
 from ._engine.options import Options
 from ._inputs import pose
@@ -18,7 +18,7 @@ from ._inputs.trees import mapped
 from ._outer import open_session
 from ._result import Result, reported
 from ._storage import numbered, opened
-from ._subproblem.goal import Goal, Multiplier, Noise, Radius
+from ._subproblem.goal import Goal, Multiplier, NoiseNorm, Radius
 
 TREE_OPTIONS = "scale", "center", "bounds", "weights"  # These may hold tensors in containers.
 
@@ -93,7 +93,9 @@ class Solver:
         status is `Status.NOISE_TOO_SMALL`. If x is blown up by fitting noise, there is an
         `AccuracyWarning`.
         """
-        return self._run([Noise(_options.nonnegative("noise_norm", noise_norm))], [noise_norm])[0]
+        return self._run([NoiseNorm(_options.nonnegative("noise_norm", noise_norm))], [noise_norm])[
+            0
+        ]
 
     @uncompiled
     def tikhonov(self, multiplier: float) -> Result:

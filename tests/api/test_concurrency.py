@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from lstr_xp import Operator, Solver, solve
-from lstr_xp._backends.optional import if_imported
+from lstr_xp._backends.runtime import if_imported
 from tests.support.oracle import Oracle, random_problem, relative_error
 from tests.support.tuning import always_tuned
 

@@ -91,7 +91,7 @@ def test_a_drifted_norm_is_corrected_without_more_iterations():
 
 
 def test_more_iterations_mend_what_the_correction_cannot(monkeypatch):
-    monkeypatch.setattr("lstr_xp._iteration.answer.LONGEST_CORRECTION", 0.0)
+    monkeypatch.setattr("lstr_xp._iteration.candidate.LONGEST_CORRECTION", 0.0)
     assert any(drifting_solves())
 
 

@@ -6,7 +6,7 @@ import pytest
 from benchmarks import ill_posed
 from lstr_xp import Operator, Solver
 from lstr_xp._auto.spectrum import Quadrature
-from lstr_xp._subproblem.bidiagonal import Bidiagonal, Projection
+from lstr_xp._subproblem.bidiagonal import Bidiagonal, DampedLsqr
 from tests.auto.support import decaying, excess, gap, ridge
 
 norm = np.linalg.norm
@@ -108,5 +108,5 @@ def test_a_long_bidiagonal_matrix_has_a_short_rule():
     nodes, weights, rest = Quadrature(matrix).spectrum(2000)
     assert len(nodes) < 100
     for lam in (3e-9, 3e-6, 3e-3, 3.0):
-        damped = Projection(matrix, lam, 2000).damped  # e₁ᵀλ(BBᵀ + λI)⁻¹e₁
+        damped = DampedLsqr(matrix, lam, 2000).damped  # e₁ᵀλ(BBᵀ + λI)⁻¹e₁
         assert lam / (nodes + lam) @ weights + rest == pytest.approx(damped, rel=1e-6)

@@ -172,7 +172,7 @@ def test_a_child_of_a_callback_finishes_the_solve(tuned):
 
 
 def test_while_a_cached_property_is_computed():
-    from lstr_xp._backends.fork import cached_property
+    from lstr_xp._backends.runtime import cached_property
 
     pause = Pause()
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lstr_xp import Operator, Solver, Status, solve
-from lstr_xp._basis.plan import plan_basis
+from lstr_xp._basis.storage import plan_basis
 from tests.support.backends import Backend
 from tests.support.harness import (
     Counted,

@@ -15,7 +15,7 @@ from lstr_xp import (
     solve,
     solve_batch,
 )
-from lstr_xp._batch import march
+from lstr_xp._batch import dispatcher as march
 from tests.support.harness import any_ending
 from tests.support.oracle import Oracle, assert_promises, norm, random_problem, relative_error
 
@@ -272,7 +272,7 @@ def test_a_follower_needs_no_more_memory_to_finish(monkeypatch):
     def refuse(self, room):
         raise MemoryError
 
-    monkeypatch.setattr("lstr_xp._basis.rows.BlockRows._new_block", refuse)
+    monkeypatch.setattr("lstr_xp._basis.storage.BlockStorage._new_block", refuse)
     A, b = stack(items=4)
     assert solve_batch(A, b, 1.0).success.all()
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lstr_xp import ConvergenceWarning, Status
-from lstr_xp._subproblem import tracker
+from lstr_xp._subproblem import secular as tracker
 from lstr_xp.galahad import _inform
 from tests.support.galahad_caller import FEASIBLE, Caller, ready
 from tests.support.oracle import norm

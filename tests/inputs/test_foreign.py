@@ -42,7 +42,7 @@ def test_sigpy(linop):
         solve(sense, b[0], 1.0)
 
 
-class Space:
+class MatrixInfo:
     """As ODL's: the inner product has a weight."""
 
     def __init__(self, size, weight):
@@ -66,7 +66,7 @@ class Element:
         return np.sum(self.space.weight * self.data * other.data)
 
 
-class Spaces(Space):
+class Spaces(MatrixInfo):
     def __init__(self, *spaces):
         self.spaces = spaces
 
@@ -86,7 +86,10 @@ class Between:
     """A with its rows in two spaces. `adjoint` is a property, and is for their inner products."""
 
     def __init__(self, weight=0.25):
-        self.domain, self.range = Space(5, weight), Spaces(Space(6, 3.0), Space(6, 0.1))
+        self.domain, self.range = (
+            MatrixInfo(5, weight),
+            Spaces(MatrixInfo(6, 3.0), MatrixInfo(6, 0.1)),
+        )
 
     def __call__(self, x):
         return self.range.element(np.split(A @ x.data, 2))

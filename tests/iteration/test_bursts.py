@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from lstr_xp import Solver, Status, solve
-from lstr_xp._operators.bursts import Bursts
-from lstr_xp._subproblem.compression import Compression
+from lstr_xp._basis.compression import Compression
+from lstr_xp._operators.golub_kahan import Bursts
 from tests.support.harness import Counted, ending, on_host, optimal, solved
 from tests.support.oracle import Oracle, random_problem, relative_error
 from tests.support.tuning import as_on_a_device

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lstr_xp import Operator, Solver, solve, solve_batch
-from lstr_xp._basis.plan import plan_basis
+from lstr_xp._basis.storage import plan_basis
 from tests.support.backends import Backend
 from tests.support.harness import M, N, accuracy, widest
 from tests.support.oracle import Oracle, norm, random_problem, relative_error

@@ -23,7 +23,7 @@ LAYERS = [
     {"_basis"},
     {"_operators"},
     {"_backends", "_subproblem"},
-    {"_status", "_typing"},
+    {"_settings", "_status", "_typing"},
     {"_storage"},
     {"_old_formats"},
 ]

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from lstr_xp._subproblem.bidiagonal import Bidiagonal, Projection
-from lstr_xp._subproblem.compression import Compression
+from lstr_xp._basis.compression import Compression
+from lstr_xp._subproblem.bidiagonal import Bidiagonal, DampedLsqr
 from lstr_xp._subproblem.errors import gauss_radau_error
-from lstr_xp._subproblem.goal import Noise, Radius
+from lstr_xp._subproblem.goal import NoiseNorm, Radius
 from lstr_xp._subproblem.secular import EXACT, find_root
 from tests.support.oracle import Oracle, norm, relative_error
 
@@ -26,7 +26,7 @@ def bidiagonal(k, decay=0.8, seed=0):
 @pytest.mark.parametrize("k", [1, 2, 15])
 def test_the_recurrences(k, multiplier):
     matrix, full, e = bidiagonal(k)
-    B, p = full[:, :k], Projection(matrix, multiplier, k)
+    B, p = full[:, :k], DampedLsqr(matrix, multiplier, k)
     y, inverse = Oracle(B, e).tikhonov(multiplier), np.linalg.inv(B.T @ B + multiplier * np.eye(k))
     assert relative_error(p.solution(), y) < 1e-11
     assert relative_error(p.derivative(p.solution()), -inverse @ y) < 1e-9
@@ -44,7 +44,7 @@ def test_the_recurrences(k, multiplier):
 def test_the_gauss_radau_bound(k, multiplier):
     """The whole problem has 30 columns, of which the iterate has seen k."""
     matrix, full, e = bidiagonal(30)
-    p = Projection(matrix, multiplier, k)
+    p = DampedLsqr(matrix, multiplier, k)
     y = np.pad(p.solution(), (0, 31 - k))
     gradient = full.T @ (full @ y - e) + multiplier * y
     square = full[: k + 1, : k + 1]  # the next column without its β
@@ -55,7 +55,7 @@ def test_the_gauss_radau_bound(k, multiplier):
 
 def test_one_column_at_a_time_gives_the_same_bits():
     matrix = bidiagonal(15)[0]
-    stepwise, whole = Projection(matrix, 0.01), Projection(matrix, 0.01, 15)
+    stepwise, whole = DampedLsqr(matrix, 0.01), DampedLsqr(matrix, 0.01, 15)
     for k in range(1, 16):
         stepwise.advance(k)
     assert (stepwise.solution(), stepwise.gradient) == (whole.solution(), whole.gradient)
@@ -71,13 +71,13 @@ def test_a_column_that_is_not_finite_is_left_out(value):
 
 @pytest.mark.parametrize("start", [0.0, 1e-3, 1.0, 1.9], ids="{} of the root".format)
 @pytest.mark.parametrize("multiplier", [1e-12, 1e-6, 1e-2, 1e3])
-@pytest.mark.parametrize("kind", [Radius, Noise])
+@pytest.mark.parametrize("kind", [Radius, NoiseNorm])
 def test_newton_finds_the_root_from_either_side(kind, multiplier, start):
     matrix, full, e = bidiagonal(30, decay=0.6)
     oracle = Oracle(full[:, :30], e)
     y = oracle.tikhonov(multiplier)
     goal = kind(norm(y) if kind is Radius else oracle.residual(y))
-    root = find_root(goal, Projection(matrix, start * multiplier, 30), EXACT)
+    root = find_root(goal, DampedLsqr(matrix, start * multiplier, 30), EXACT)
     assert root.found
     assert root.steps <= 30
     assert root.projection.multiplier + root.correction == pytest.approx(
@@ -86,16 +86,16 @@ def test_newton_finds_the_root_from_either_side(kind, multiplier, start):
 
 
 def test_a_radius_that_does_not_bind_has_no_multiplier():
-    root = find_root(Radius(1e9), Projection(bidiagonal(5)[0], 0.0, 5), EXACT)
+    root = find_root(Radius(1e9), DampedLsqr(bidiagonal(5)[0], 0.0, 5), EXACT)
     assert (root.found, root.projection.multiplier, root.correction, root.steps) == (True, 0, 0, 0)
 
 
 def test_a_limit_on_newton_s_steps_is_reported():
-    root = find_root(Radius(1.0), Projection(bidiagonal(30, 0.6)[0], 0.0, 30), EXACT, max_steps=1)
+    root = find_root(Radius(1.0), DampedLsqr(bidiagonal(30, 0.6)[0], 0.0, 30), EXACT, max_steps=1)
     assert (root.found, root.steps) == (False, 1)
 
 
-@pytest.mark.parametrize("kind", [Radius, Noise])
+@pytest.mark.parametrize("kind", [Radius, NoiseNorm])
 def test_the_bounds_from_an_early_space_hold_for_the_final_multiplier(kind):
     matrix, full, e = bidiagonal(30)
     oracle, final, verdicts = Oracle(full[:, :30], e), 1e-3, set()
@@ -104,7 +104,7 @@ def test_the_bounds_from_an_early_space_hold_for_the_final_multiplier(kind):
     assert goal.least <= final <= goal.most
     for k in (2, 6, 12, 20):
         for lam in np.geomspace(1e-8, 10, 50).tolist():
-            p = Projection(matrix, lam, k)
+            p = DampedLsqr(matrix, lam, k)
             norms = lam, p.square**0.5, p.misfit**0.5, p.gradient
             verdict = goal.at_least(*norms), goal.at_most(*norms)
             assert verdict in [(False, False), (lam < final, lam > final)]

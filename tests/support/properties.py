@@ -141,7 +141,7 @@ class Case:
         statuses = self.run_a_front_end()
         return statuses + self.run_a_crowd() if self.rng.random() < self.crowds else statuses
 
-    @mock.patch("lstr_xp._batch.march.FEW", FEW)
+    @mock.patch("lstr_xp._batch.dispatcher.FEW", FEW)
     def run_a_crowd(self):
         """Items that are screened together, with each kind of goal."""
         (A, b), xp = self.operands(), self.backend.xp

@@ -63,10 +63,14 @@ def each_method(solver, rng, b, radius):
     return [result for _ in range(2) for result in pick(rng, *calls)()]
 
 
-def promises(names, seed, recorder):
+def promises(names, seed, recorder, tuned=False):
     """The cases of `properties`, recorded in place of being checked."""
 
     class Recorded(properties.Case):
+        def __init__(self, seed, backends):
+            super().__init__(seed, backends)
+            self.tuned = tuned
+
         def check(self, result, radius, goal=None):
             recorder.result(result, self.backend.to_numpy(result.x))
 
@@ -229,7 +233,9 @@ def gradients(seed, recorder):
     real_data = Operator(lambda x: (M @ x).real, lambda u: M.mH @ u.to(M.dtype))
     x = pick(
         rng,
-        lambda: solve(pick(rng, M, free, real_x, M.to_sparse()), rhs, size, **options),
+        lambda: solve(
+            pick(rng, M, free, real_x, M if M.is_complex() else M.to_sparse()), rhs, size, **options
+        ),
         lambda: solve(real_data, rhs.real, size, **options),
         lambda: Solver(pick(rng, M, free), rhs, **options).tikhonov(1e-3 / size),
         lambda: Solver(M, rhs, **options).discrepancy(0.5 * rhs.norm()),
@@ -299,6 +305,7 @@ def lazy_arrays(seed, recorder):
 FAMILIES = {
     "jax": Family(partial(promises, ["jax"]), 12),
     "host": Family(partial(promises, ["numpy"] * 8 + ["torch"] * 2 + ["strict"]), 4000),
+    "tuned": Family(partial(promises, ["numpy"], tuned=True), 400),
     "device": Family(partial(promises, ["device", "device32"]), 200),
     "batches": Family(large_batches, 400),
     "limits": Family(limits, 2000),
@@ -312,4 +319,6 @@ FAMILIES = {
     "dask": Family(lazy_arrays, 40),
     "cupy": Family(partial(promises, ["cupy"]), 100),  # It needs the environment of `nox -s cupy`.
 }
-DEFAULT_FAMILIES = [name for name in FAMILIES if name != "cupy"]
+# The rounding of a complex kernel depends on the order in which a process has compiled kernels. So
+# run "tuned" by itself, with `--jobs 1` and an empty NUMBA_CACHE_DIR.
+DEFAULT_FAMILIES = [name for name in FAMILIES if name not in ("cupy", "tuned")]

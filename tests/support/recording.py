@@ -93,7 +93,7 @@ def main():
     parser.add_argument("families", nargs="*", help=f"any of {', '.join(FAMILIES)}")
     parser.add_argument("--share", type=float, default=1.0, help="of each family's cases")
     parser.add_argument("--jobs", type=int)
-    given = parser.parse_args()
+    given = parser.parse_intermixed_args()
     lines = record(given.families or DEFAULT_FAMILIES, given.share, given.jobs)
     if not given.file.exists():
         given.file.write_text("".join(f"{line}\n" for line in lines))

@@ -5,7 +5,7 @@ from math import inf
 from sys import float_info
 from typing import NamedTuple
 
-from .._iteration.settings import Outcome, Settings
+from .._iteration.outcome import Outcome, Settings
 from .._status import SUCCESSES, Status
 from .watch import Watch
 

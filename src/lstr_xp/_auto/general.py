@@ -7,18 +7,18 @@ A survey of the plain problem gives a λ, which is converted to L's scale. If x 
 from dataclasses import replace
 from math import inf, sqrt
 
-from .._backends.maps import LinearMap
-from .._basis.plan import plan_basis
-from .._iteration.inspection import Inspection
-from .._iteration.krylov import Krylov
+from .._backends.vectors import LinearMap
+from .._basis.storage import plan_basis
+from .._iteration.diagnostics import OperatorDiagnostics
+from .._iteration.krylov import KrylovSpace
 from .._iteration.lstr import Lstr
-from .._iteration.settings import Outcome, Settings
-from .._operators.system import System
+from .._iteration.outcome import Outcome, Settings
+from .._operators.requests import Driver
 from .._outer import Outer
 from .._outer.course import Course
 from .._result import Result
 from .._status import Status
-from .._subproblem.goal import Multiplier, Noise
+from .._subproblem.goal import Multiplier, NoiseNorm
 from .._subproblem.search import LIMITS
 from .._typing import Array
 from .denoising import Mirrored, is_flat
@@ -103,7 +103,7 @@ def _matched(outer: Outer, watch: Watch, found: Finding, misfit: float, rough: S
     pencil, before = outer.pencil, outer.pencil.A.products
     watch.count_on()
     course = Course(pencil.unboxed(), outer.memory)
-    outcome = course.answer(Noise(misfit), watch.over(rough), watch.deadline)
+    outcome = course.answer(NoiseNorm(misfit), watch.over(rough), watch.deadline)
     # They are billed apart, or the last solve would judge by them that a dense method pays.
     outer.problem.extra_products += pencil.A.products - before
     pencil.A.products = before
@@ -129,11 +129,11 @@ def _denoising(outer: Outer, watch: Watch, gain: float, found: Finding) -> Findi
     return mirrored._replace(multiplier=lam)
 
 
-def _lane(outer: Outer, A: LinearMap, b: Array, n: int, inspection: Inspection) -> Lane:
+def _lane(outer: Outer, A: LinearMap, b: Array, n: int, inspection: OperatorDiagnostics) -> Lane:
     """For an A of n columns, whose products have had this inspection."""
     pencil, vectors = outer.pencil, outer.pencil.vectors
     unit, itemsize = vectors.unit_for(pencil.norms(b)[0]), vectors.precision.itemsize
     plan = plan_basis((b.shape[0], n), A.cost, itemsize, outer.settings.max_iter, *outer.memory)
     orthogonal = 0 if inspection.mismatch else plan.orthogonal
     plan = plan._replace(orthogonal=orthogonal, ahead=pencil.remote)
-    return Lane(System(A, b, unit), Lstr(Krylov(vectors, n, unit, plan), inspection))
+    return Lane(Driver(A, b, unit), Lstr(KrylovSpace(vectors, n, unit, plan), inspection))

@@ -3,7 +3,7 @@
 from math import inf
 
 from .._engine.session import Session
-from .._iteration.settings import Outcome
+from .._iteration.outcome import Outcome
 from .._status import Status
 from .._subproblem.goal import Multiplier
 from .finding import Finding, checked, final_settings, marked

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._subproblem.bidiagonal import Bidiagonal, Projection
+from .._subproblem.bidiagonal import Bidiagonal, DampedLsqr
 from .._typing import HostArray
 
 HEAD = 32  # columns of a long B that are kept as they are, for the large σ
@@ -53,7 +53,7 @@ class Quadrature:
 
     def __init__(self, matrix: Bidiagonal) -> None:
         self.matrix = matrix
-        self._shifted: Projection | None = None
+        self._shifted: DampedLsqr | None = None
 
     def spectrum(self, k: int) -> Spectrum:
         """That of Bₖ. k must not fall from call to call."""
@@ -71,7 +71,7 @@ class Quadrature:
         if k <= HEAD + len(SHIFTS):
             return np.eye(k)
         if not self._shifted:
-            self._shifted = Projection(self.matrix, SHIFTS * max(self.matrix.alpha[:HEAD]) ** 2)
+            self._shifted = DampedLsqr(self.matrix, SHIFTS * max(self.matrix.alpha[:HEAD]) ** 2)
         self._shifted.advance(k)
         columns = np.eye(k, HEAD + len(SHIFTS))
         columns[HEAD:, HEAD:] = np.linalg.qr(np.array(self._shifted.solution()[HEAD:]))[0]

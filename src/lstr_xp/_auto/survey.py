@@ -8,12 +8,12 @@ import numpy as np
 
 from .._backends.vectors import Vectors
 from .._engine.session import drive
-from .._iteration.krylov import Krylov
+from .._iteration.krylov import KrylovSpace
 from .._iteration.lstr import Lstr
-from .._iteration.settings import Outcome, Settings
-from .._operators.system import System
+from .._iteration.outcome import Outcome, Settings
+from .._operators.requests import Driver
 from .._status import Status
-from .._subproblem.bidiagonal import Projection
+from .._subproblem.bidiagonal import DampedLsqr
 from .._subproblem.goal import Goal, Multiplier
 from .._typing import Array
 from .finding import Finding
@@ -30,7 +30,7 @@ FINE = Status.CONVERGED, Status.MAX_ITER  # of a run that was given a number of 
 class Lane:
     """The iteration from one starting vector, of which only B is wanted."""
 
-    def __init__(self, system: System, lstr: Lstr) -> None:
+    def __init__(self, system: Driver, lstr: Lstr) -> None:
         self._system, self.lstr = system, lstr
         self.k = self.products = 0  # B may be longer from an earlier call, but that has no say
         self._quadrature: Quadrature | None = None
@@ -56,7 +56,7 @@ class Lane:
         krylov = self.lstr.krylov
         plan, free = krylov.plan, krylov.plan.capacity - len(krylov.basis.rows.norms)
         room = min(plan.orthogonal and plan.orthogonal + 1, plan.capacity // 3, free)
-        lstr = Lstr(Krylov(krylov.vectors, krylov.n, 1.0, plan.within(room)))
+        lstr = Lstr(KrylovSpace(krylov.vectors, krylov.n, 1.0, plan.within(room)))
         return Lane(self._system.with_b(u), lstr)
 
 
@@ -88,9 +88,9 @@ class Survey:
         assert self.status
         return Finding(self.status, self.multiplier, self.data.k, self.products)
 
-    def projection(self) -> Projection:
+    def projection(self) -> DampedLsqr:
         """The iterate at the present choice."""
-        return Projection(self.data.lstr.krylov.matrix, self.choice.multiplier, self.data.k)
+        return DampedLsqr(self.data.lstr.krylov.matrix, self.choice.multiplier, self.data.k)
 
     def _advance(self) -> Status | None:
         """Grow both spaces and choose again. Returns why the choice ends, if it does."""

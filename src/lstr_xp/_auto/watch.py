@@ -5,8 +5,7 @@ from math import inf
 from time import monotonic
 from typing import Any
 
-from .._iteration.history import Iteration
-from .._iteration.settings import Settings
+from .._iteration.outcome import Iteration, Settings
 
 
 class Watch:

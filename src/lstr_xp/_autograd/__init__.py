@@ -5,7 +5,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from .._backends.fork import loading
+from .._backends.runtime import loading
 from .._engine.options import Options
 from .tape import SolverArguments, Tape
 

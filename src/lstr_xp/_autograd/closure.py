@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from .._iteration.inspection import NEAR_MATCH
+from .._backends.torch.autograd import is_recording, refuse_tangents
+from .._iteration.diagnostics import NEAR_MATCH
 from .._operators.operator import Operator
 from .krylov import tolerance
-from .modes import is_recording, refuse_tangents
 from .products import RowMap
 from .rows import norms, probe
 

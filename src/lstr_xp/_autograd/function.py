@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.dynamo import uncompiled
+from .._backends.runtime import uncompiled
+from .._backends.torch.autograd import FirstOrder, as_in_a_solve, outer_products, refuse_batched
 from .closure import differ, images_of
-from .entries import outer_products
-from .modes import FirstOrder, as_in_a_solve, refuse_batched
 from .products import RowMap, matrix_products
 from .rows import norms, on_host, only, ratio
 from .sensitivity import Sensitivity, Solved, Wanted

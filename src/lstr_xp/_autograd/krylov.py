@@ -12,12 +12,12 @@ from .._backends.vectors import precision_of
 from .._batch.run import run_batch
 from .._engine.options import Options
 from .._engine.session import Session
-from .._iteration.settings import default_rtol
+from .._iteration.outcome import default_rtol
 from .._result import AccuracyWarning, Result, warn
+from .._settings import InnerSolve, StoppingMode
 from .._status import Status
 from .._subproblem.goal import Multiplier
-from .._subproblem.rules import Care
-from .._typing import Lanes
+from .._typing import PerItem
 from .products import RowMap
 from .rows import norms, on_host, only, ratio
 
@@ -51,12 +51,15 @@ class Damped:
         return self._least_squares(self.M, f, self._roots**2)
 
     def invert(
-        self, h: Tensor, image: Tensor | None = None, care: Care = Care.FULL
+        self,
+        h: Tensor,
+        image: Tensor | None = None,
+        care: StoppingMode = StoppingMode.FORWARD_ERROR,
     ) -> tuple[Tensor, Tensor | None]:
         """p = H⁺h, and h − Hp unless that is negligible. `image` is Mp, if known for λ = 0.
 
         p = K⁺f for any f with Kᴴf = h. (0, h/√λ) is one, but a faint λ needs the shortest, Kp.
-        Give `Care.ROUNDED` if h lies in M's row space: its rounding must not be divided by λ.
+        Give `StoppingMode.ROUNDING_FLOOR` if h lies in M's row space: its rounding must not be divided by λ.
         """
         faint, leftover = self.faint, None
         if image is None or only(faint, self._root).any():
@@ -75,7 +78,11 @@ class Damped:
         return torch.cat([f, f.new_zeros((len(f), self.K.shape[0] - f.shape[1]))], dim=1)
 
     def _least_squares(
-        self, K: RowMap, f: Tensor, multipliers: Lanes = None, care: Care = Care.FULL
+        self,
+        K: RowMap,
+        f: Tensor,
+        multipliers: PerItem = None,
+        care: StoppingMode = StoppingMode.FORWARD_ERROR,
     ) -> Tensor:
         """K⁺f, or its damped form. A row of zeros stays one, whatever K does to it."""
         sizes, n = norms(f), K.shape[1]
@@ -83,25 +90,25 @@ class Damped:
             return f.new_zeros((len(f), n))
         least = 0.0 if multipliers is not None else float(self._roots[live].min())
         multipliers = np.zeros(len(f)) if multipliers is None else multipliers
-        known = {"care": care, "least": least}
+        known = InnerSolve(care, least)
         if K.part and live.mean() < 0.9:  # items inside and on the boundary need different solves
             rows = torch.as_tensor(np.flatnonzero(live), device=f.device)
             x = self._solve(K.part(rows), ratio(f[rows], sizes[rows]), multipliers[live], known)
             return f.new_zeros((len(f), n)).index_copy_(0, rows, x) * sizes
         return self._solve(K, ratio(f, sizes), multipliers, known) * sizes
 
-    def _solve(self, K: RowMap, f: Tensor, multipliers: Lanes, known: dict[str, Any]) -> Tensor:
+    def _solve(self, K: RowMap, f: Tensor, multipliers: PerItem, known: InnerSolve) -> Tensor:
         options = dict(self._options)
         if 2 * K.cost >= min(K.shape) * K.shape[1] and options.get("max_vectors") != 0:
             options.setdefault("reorthogonalize", True)  # an `Operator` cannot state its cost
         A = K.operator()
         if len(f) == 1:
-            session = Session(A, f, cast(Options, options), keep=False, **known)
+            session = Session(A, f, cast(Options, options), keep=False, inner=known)
             results = session.run([Multiplier(multipliers.item())])
             x = results[0].x
         else:
             solved = run_batch(
-                A, f, Multiplier, lambda _: multipliers, cast(Options, options), **known
+                A, f, Multiplier, lambda _: multipliers, cast(Options, options), known
             )
             notable = {*np.flatnonzero(~solved.success).tolist(), *solved._items.doubtful}
             x, results = solved.x, [solved._items[i] for i in sorted(notable) if f[i].any()]

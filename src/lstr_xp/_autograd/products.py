@@ -8,11 +8,11 @@ from torch import Tensor
 
 from .._backends import select
 from .._backends.backend import dtype_name, is_complex
-from .._backends.maps import Product
 from .._backends.torch.backend import TorchBackend, may_round
+from .._backends.vectors import Product
 from .._batch.problem import BatchProblem
-from .._operators.fields import OnReals
 from .._operators.operator import ComplexLinear, Operator, stands_for_matrix
+from .._operators.products import OnReals
 from .rows import as_pairs, from_pairs, probe
 
 

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from .._typing import Lanes
+from .._typing import PerItem
 
 
-def column(values: Lanes, like: Tensor) -> Tensor:
+def column(values: PerItem, like: Tensor) -> Tensor:
     return torch.tensor(values, dtype=like.real.dtype, device=like.device)[:, None]
 
 
-def on_host(column: Tensor) -> Lanes:
+def on_host(column: Tensor) -> PerItem:
     return column[:, 0].cpu().double().numpy()
 
 

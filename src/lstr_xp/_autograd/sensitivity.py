@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.fork import cached_property
-from .._batch.item_results import Items, among
+from .._backends.runtime import cached_property
+from .._batch.result import ItemResults, among
+from .._settings import StoppingMode
 from .._status import Status
-from .._subproblem.goal import Goal, Multiplier, Noise
-from .._subproblem.rules import Care
-from .._typing import Lanes
+from .._subproblem.goal import Goal, Multiplier, NoiseNorm
+from .._typing import PerItem
 from .krylov import Damped
 from .products import RowMap
 from .rows import column, dots, norms, on_host, only, probe, ratio
@@ -29,16 +29,18 @@ STATIONARY = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.NOISE_TOO_SMALL)
 class Solved(NamedTuple):
     """What the host keeps of a solve: nothing that grows with the iterations."""
 
-    statuses: Lanes
-    stationary: Lanes
-    multipliers: Lanes
-    on_boundary: Lanes
+    statuses: PerItem
+    stationary: PerItem
+    multipliers: PerItem
+    on_boundary: PerItem
     kind: type[Goal]
     given: dict[str, Any]
     batched: bool
 
     @classmethod
-    def of(cls, items: Items, kind: type[Goal], given: dict[str, Any], batched: bool) -> "Solved":
+    def of(
+        cls, items: ItemResults, kind: type[Goal], given: dict[str, Any], batched: bool
+    ) -> "Solved":
         given = {name: v for name, v in given.items() if isinstance(v, int | float)}
         statuses, *numbers = (
             items.fields[name] for name in ("status", "multiplier", "on_boundary")
@@ -117,7 +119,7 @@ class Sensitivity:
         unit = ratio(self._z, z_norm)
         value, nu = self._constraint(g, unit, z_norm, wanted.value)
         on_z, on_r = nu * unit, torch.zeros_like(self._b)  # what the constraint adds to h and y
-        if self._kind is Noise and self._active.any():
+        if self._kind is NoiseNorm and self._active.any():
             on_z = torch.zeros_like(unit)
             on_r = nu * only(self._active, ratio(self._residual_over_multiplier(), z_norm))
             value = -nu.sign() * norms(on_r) / self._a
@@ -144,11 +146,15 @@ class Sensitivity:
         """The gradient for the radius or multiplier, and ν. Both follow from dz/dλ = −H⁻¹z."""
         zero = torch.zeros_like(z_norm)
         if self._kind is Multiplier:
-            slope = dots(g, self._H.invert(unit, care=Care.ROUNDED)[0]) if value_wanted else zero
+            slope = (
+                dots(g, self._H.invert(unit, care=StoppingMode.ROUNDING_FLOOR)[0])
+                if value_wanted
+                else zero
+            )
             return -slope * (z_norm / self._a) / self._a, zero
         if not self._active.any():
             return zero, zero
-        q = self._H.invert(only(self._active, unit), care=Care.ROUNDED)[0]
+        q = self._H.invert(only(self._active, unit), care=StoppingMode.ROUNDING_FLOOR)[0]
         nu = only(self._active, ratio(dots(g, q), dots(unit, q)))
         return nu, nu
 
@@ -188,7 +194,7 @@ def _units(A: RowMap, solved: Solved) -> tuple[Tensor, Tensor, Tensor]:
     return column(a, v), column(root * (root > torch.finfo(v.dtype).eps), v), column(usable, v) > 0
 
 
-def _check_range(size: Lanes, lam: Lanes, on_boundary: Lanes) -> None:
+def _check_range(size: PerItem, lam: PerItem, on_boundary: PerItem) -> None:
     if not np.all(size < inf):
         raise RuntimeError(f"x has no gradient. {Status.NOT_FINITE.value}")
     if np.any(on_boundary & ((lam == inf) | (size < sqrt(float_info.min)))):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
-from .._batch.item_results import Items
+from .._batch.result import ItemResults
 from .._engine.options import Options
 from .._result import Result
 from .._subproblem.goal import Goal
@@ -39,6 +39,6 @@ class Tape:
         """The results with gradients. `values` are the caller's numbers behind the goals."""
         return results
 
-    def attach_batch(self, x: Array, items: Items, kind: type[Goal], value: Any) -> Array:
+    def attach_batch(self, x: Array, items: ItemResults, kind: type[Goal], value: Any) -> Array:
         """A batch's x with its gradient."""
         return x

@@ -10,17 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.numpy.host import as_numpy
-from .._batch.item_results import Items
+from .._backends.host import as_numpy
+from .._backends.torch.autograd import (
+    as_in_a_solve,
+    is_recording,
+    refuse_tangents,
+    refuse_transforms,
+)
+from .._batch.result import ItemResults
 from .._engine.options import Options, checked
-from .._engine.origin import is_origin
 from .._engine.region import lacks_column_axis
+from .._engine.session import is_origin
 from .._operators.operator import is_matrix_free
 from .._result import Result
 from .._subproblem.goal import Goal
 from .closure import Closure, Watched, differ, images_of
 from .function import Implicit, Record
-from .modes import as_in_a_solve, is_recording, refuse_tangents, refuse_transforms
 from .products import RowMap, matrix_products, operator_products
 from .refusal import refusing, stand_in
 from .rows import as_pairs, from_pairs, norms, ratio
@@ -66,11 +71,11 @@ class TorchTape(Tape):
         with as_in_a_solve(results[0].x, record=True):
             closure = self._closure(results[0].x, False)
             return [
-                replace(r, x=self._tied(r.x, Items.of([r]), goal, value, closure, False))
+                replace(r, x=self._tied(r.x, ItemResults.of([r]), goal, value, closure, False))
                 for r, goal, value in zip(results, goals, values, strict=True)
             ]
 
-    def attach_batch(self, x: Tensor, items: Items, kind: type[Goal], value: Any) -> Tensor:
+    def attach_batch(self, x: Tensor, items: ItemResults, kind: type[Goal], value: Any) -> Tensor:
         if not self._is_wanted(value if isinstance(value, list | tuple) else [value]):
             return x
         with as_in_a_solve(x, record=True):
@@ -114,7 +119,7 @@ class TorchTape(Tape):
     def _tied(
         self,
         x: Tensor,
-        items: Items,
+        items: ItemResults,
         goal: Goal,
         value: Any,
         closure: Closure | None,

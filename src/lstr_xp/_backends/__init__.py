@@ -6,9 +6,9 @@ import array_api_compat as compat
 
 from .._typing import Array
 from .backend import Backend
-from .fork import loading
+from .host import as_numpy, is_host_value
 from .numpy.backend import NumpyBackend
-from .numpy.host import as_numpy, is_host_value
+from .runtime import loading
 
 
 def select(b: Any, matrix: Any, threads: int | None) -> tuple[Backend, Array]:

@@ -8,11 +8,21 @@ import array_api_compat as compat
 import numpy as np
 
 from .._typing import Array
-from .fork import loading
+from .batched import BatchedVectors
 from .gram import Pass, gram
-from .maps import LinearMap, MatrixProducts, Product
-from .stacked import Stacked
-from .vectors import InPlaceVectors, Precision, Vectors, precision_of, to_list
+from .runtime import loading
+from .vectors import (
+    SAFE,
+    InPlaceVectors,
+    LinearMap,
+    MatrixProducts,
+    Precision,
+    Product,
+    Vectors,
+    at_risk,
+    precision_of,
+    to_list,
+)
 
 _WORKING = {
     "float16": "float32", "bfloat16": "float32", "float32": "float32", "float64": "float64",
@@ -124,9 +134,9 @@ class Backend:
         views_write_through = compat.is_array_api_strict_namespace(self.xp)
         return (InPlaceVectors if views_write_through else Vectors)(self.xp, self.device, precision)
 
-    def stacked(self, precision: Precision) -> Stacked:
+    def stacked(self, precision: Precision) -> BatchedVectors:
         """The kernels for a batch."""
-        return Stacked(self.xp, self.device, precision)
+        return BatchedVectors(self.xp, self.device, precision)
 
     def matrix_map(self, matrix: Any, precision: Precision) -> LinearMap:
         """A matrix as a map on vectors of the working dtype."""
@@ -209,3 +219,35 @@ def is_complex(dtype: Any) -> bool:
 
 # `dtype.name` takes microseconds, which a small solve would notice.
 _NUMPY_NAMES = {np.dtype(name): name for name in set(_WORKING.values())}
+
+
+def spoils_b(backend: Backend, b: Array, peak: float, centred: bool) -> bool:
+    """For the caller's b, in its own dtype. `peak` is the largest entry of b − A center."""
+    if not peak < SAFE:
+        return False
+    dtype, n = backend.working_dtype(b=b.dtype), prod(b.shape)
+    peak = max(peak, *backend.peaks(backend.reshape(backend.cast(b, dtype), (1, n))))
+    vectors = backend.vectors(precision_of(dtype), n)
+    if not at_risk(vectors, peak, n):
+        return False
+    if centred and peak:
+        return True  # what A center has lost cannot be seen
+    if dtype_name(b.dtype) != dtype:
+        return False  # integers, or half precision
+    parts = (vectors.xp.real(b), vectors.xp.imag(b)) if vectors.is_complex else (b,)
+    return any(_has_subnormals(vectors, part) for part in parts)
+
+
+def spoils_matrix(backend: Backend, matrix: Any) -> bool:
+    """Whether Aᴴb may read as zero only because all entries of A are tiny. None is no matrix."""
+    entries = None if matrix is None else backend.flushed_entries(matrix)
+    return entries is not None and bool(entries.size) and spoils_b(backend, entries, 0.0, True)
+
+
+def _has_subnormals(vectors: Vectors, reals: Array) -> bool:
+    """Arithmetic cannot tell them from zeros, but their bits can."""
+    if not hasattr(reals, "view"):
+        return True
+    info = np.finfo(vectors.precision.real_name)
+    bits = reals.view(getattr(vectors.xp, f"int{info.bits}")) & (2 ** (info.bits - 1) - 1)
+    return bool(vectors.xp.any((bits > 0) & (bits < 2**info.nmant)))

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._typing import Array, Lanes, Scalar
+from .._typing import Array, PerItem, Scalar
 from .backend import Backend
-from .stacked import Stacked
+from .batched import BatchedVectors
 from .vectors import Precision, Vectors
 
 _put = jax.jit(lambda block, j, rows: block.at[:, j].set(rows), donate_argnums=0)
@@ -41,13 +41,13 @@ class JaxVectors(Vectors):
             super().raise_unless_out_of_memory(error)
 
 
-class JaxStacked(Stacked):
+class JaxBatchedVectors(BatchedVectors):
     """A block is given up to the call that writes to it, which therefore copies nothing."""
 
     fixed_shapes = True
-    add_ratio = _compiled(Stacked.add_ratio)
-    dot = _compiled(Stacked.dot)
-    project_out = jax.jit(Stacked.project_out, static_argnums=(0, 4))
+    add_ratio = _compiled(BatchedVectors.add_ratio)
+    dot = _compiled(BatchedVectors.dot)
+    project_out = jax.jit(BatchedVectors.project_out, static_argnums=(0, 4))
 
     def block(self, shape: tuple[int, ...], real: bool = False) -> Array:
         """Rows of zeros with squares of 1 take no part in Gram-Schmidt."""
@@ -60,7 +60,7 @@ class JaxStacked(Stacked):
     def fetch(self, array: Array) -> Array:
         return jax.device_get(array)
 
-    def read(self, scalars: Sequence[Array]) -> list[Lanes]:
+    def read(self, scalars: Sequence[Array]) -> list[PerItem]:
         return [column[:, 0].astype(float) for column in jax.device_get(list(scalars))]
 
 
@@ -108,8 +108,8 @@ class JaxBackend(Backend):
         vectors: Vectors = _shared(JaxVectors, self.device, precision)
         return vectors
 
-    def stacked(self, precision: Precision) -> Stacked:
-        stacked: Stacked = _shared(JaxStacked, self.device, precision)
+    def stacked(self, precision: Precision) -> BatchedVectors:
+        stacked: BatchedVectors = _shared(JaxBatchedVectors, self.device, precision)
         return stacked
 
 

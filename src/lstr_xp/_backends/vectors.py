@@ -1,13 +1,20 @@
-"""Vector kernels in the array API. Each returns its result, so immutable arrays work too."""
+"""Vector kernels in the array API. Each returns its result, so immutable arrays work too.
+
+A as a map on flat vectors.
+
+Devices that take subnormal numbers for zero, as CuPy's kernels and JAX on a CPU do.
+
+There n entries may lose √n · tiny in norm, where gradual underflow would lose eps times that.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from math import frexp, ldexp
+from math import frexp, ldexp, sqrt
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._typing import Array, HostArray, Lanes, Scalar
+from .._typing import Array, HostArray, PerItem, Scalar
 
 SHORT = 512  # a dot product of no more entries is accurate in any order of summation
 SLAB = 2**15  # entries of scratch that compression may always use
@@ -56,6 +63,14 @@ def to_list(values: Array) -> list[float]:
     return list(host.tolist())
 
 
+def _square_root(value: PerItem) -> PerItem:
+    return np.sqrt(value) if isinstance(value, np.ndarray) else sqrt(value)
+
+
+def _all(condition: PerItem) -> bool:
+    return bool(condition.all() if isinstance(condition, np.ndarray) else condition)
+
+
 class Vectors:
     """Kernels that write to no array. An `out` argument is only an offer."""
 
@@ -72,7 +87,7 @@ class Vectors:
         self.most_square = 2.0 ** (precision.max_exponent * 5 // 8)
         self.least_square = 1 / self.most_square
 
-    def unit_for(self, size: Lanes) -> Lanes:
+    def unit_for(self, size: PerItem) -> PerItem:
         return unit_for(size, self.precision)
 
     def zeros(self, n: int) -> Array:
@@ -82,9 +97,35 @@ class Vectors:
         host = np.ascontiguousarray(values, dtype=self.precision.name)
         return self.xp.asarray(host, device=self.device)
 
-    def read(self, scalars: Sequence[Scalar]) -> list[Lanes]:
+    def read(self, scalars: Sequence[Scalar]) -> list[PerItem]:
         """Bring real scalars to the host in one transfer."""
         return to_list(self.xp.stack(list(scalars)))
+
+    def in_range(self, square: PerItem) -> PerItem:
+        """Whether a squared norm is far from overflow and underflow."""
+        return (square > self.least_square) & (square < self.most_square)
+
+    def norms(self, *vectors: Array) -> list[PerItem]:
+        """The 2-norms on the host, with no overflow or underflow.
+
+        They take one read. If a square is nearly out of range, its vector is scaled by a power of
+        two, which takes two more.
+        """
+        squares = self.read([self.exact_square(v) for v in vectors])
+        norms = [_square_root(square) for square in squares]
+        unsafe = [i for i, square in enumerate(squares) if not _all(self.in_range(square))]
+        if not unsafe:
+            return norms
+        peaks = self.read([self.peak(vectors[i]) for i in unsafe])
+        # A vector of zeros needs no scaling, and its norm is already right.
+        units = {
+            i: self.unit_for(p) for i, p in zip(unsafe, peaks, strict=True) if not _all(p == 0)
+        }
+        if units:
+            scaled = [self.exact_square(self.scaled(vectors[i], unit)) for i, unit in units.items()]
+            for (i, unit), square in zip(units.items(), self.read(scaled), strict=True):
+                norms[i] = _square_root(square) / unit
+        return norms
 
     def raise_unless_out_of_memory(self, error: Exception) -> None:
         if not isinstance(error, MemoryError):
@@ -93,11 +134,11 @@ class Vectors:
     def copy(self, x: Array, out: Array | None = None) -> Array:
         return self.xp.asarray(x, copy=True)
 
-    def scaled(self, x: Array, factor: Lanes) -> Array:
+    def scaled(self, x: Array, factor: PerItem) -> Array:
         """A new vector, factor · x."""
         return x * factor
 
-    def choose(self, condition: Lanes, yes: Array, no: Array) -> Array:
+    def choose(self, condition: PerItem, yes: Array, no: Array) -> Array:
         return yes if condition else no
 
     def scale(self, x: Array, factor: float) -> Array:
@@ -284,3 +325,55 @@ class InPlaceVectors(Vectors):
 
     def _times(self, matrix: Array, block: Array) -> Array:
         return matrix @ block
+
+
+Product: TypeAlias = Callable[[Array], Array]
+SweepReply: TypeAlias = tuple[Array, Array, Scalar]  # (u, Aᴴu, ‖u‖²)
+MatrixProducts: TypeAlias = tuple[Product, Product, int]  # A, Aᴴ, and the cost of one
+
+SPARSE_COST = 3  # of a stored entry in a product, beside that of a dense one
+
+
+class LinearMap:
+    """A from its two products. A backend that can read A once for both overrides `sweep`."""
+
+    def __init__(self, forward: Product, adjoint: Product, vectors: Vectors, cost: int) -> None:
+        self.forward, self.adjoint, self.vectors = forward, adjoint, vectors
+        self.cost = cost  # of a product, in entries of a dense matrix; 0 if unknown
+
+    def start(self, u: Array) -> SweepReply:
+        """(u, Aᴴu, ‖u‖²)."""
+        return u, self.adjoint(u), self.vectors.square(u)
+
+    def sweep(self, v: Array, u: Array, c: float, gain: float) -> SweepReply:
+        """u ← gain (Av − cu), and then as `start`."""
+        u, square = self.vectors.update(self.forward(v), c, u, gain, u)
+        return u, self.adjoint(u), square
+
+    def blind_sweep(self, v: Array, u: Array, c: float, times: Scalar) -> SweepReply:
+        """u ← u − Av/(c · times), for a scalar that is still on the device."""
+        u, square = self.vectors.update(self.forward(v), c, u, None, u, times)
+        return u, self.adjoint(u), square
+
+
+SAFE = 1e-20  # a size that no dtype and no length put at risk
+HARMLESS = 8.0  # a relative loss, in units of eps
+
+
+def at_risk(vectors: Vectors, size: PerItem, n: int) -> PerItem:
+    """Whether this device may spoil n entries of this size. Only a tiny size costs a read."""
+    small = HARMLESS * vectors.eps * size < sqrt(n) * vectors.tiny
+    if small is False or not np.any(small):
+        return small
+    # Flushing may be a setting of the process, so it is measured.
+    half = vectors.scaled(vectors.from_host(np.array([vectors.tiny])), 0.5)
+    return small & (vectors.read([vectors.peak(vectors.scaled(half, 4.0))])[0] == 0)
+
+
+def spoils_x(vectors: Vectors, x: Array, factor: float, exact: Array) -> bool:
+    """Whether x, which was formed as factor · exact, has lost entries that matter."""
+    if not at_risk(vectors, factor, x.shape[0]):
+        return False
+    _, loss = vectors.update(exact, 1 / factor, x, 1.0, None)
+    loss, square = vectors.read([loss, vectors.square(exact)])
+    return bool(loss > (HARMLESS * vectors.eps) ** 2 * square)

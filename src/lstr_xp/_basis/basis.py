@@ -1,4 +1,7 @@
-"""The Krylov basis: what is kept of each vector, and how x = Vy is formed from that."""
+"""LSQR's two vectors, which give x without a basis for as long as λ does not move.
+
+The Krylov basis: what is kept of each vector, and how x = Vy is formed from that.
+"""
 
 from collections.abc import Sequence
 from copy import copy
@@ -8,16 +11,52 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.vectors import Vectors
-from .._operators.bursts import Bursts
-from .._operators.requests import Steps, read
-from .._subproblem.bidiagonal import Bidiagonal
-from .._subproblem.compression import Compression, Loss
+from .._operators.golub_kahan import Bursts
+from .._operators.requests import Routine, read
+from .._subproblem.bidiagonal import Bidiagonal, DampedLsqr
 from .._subproblem.search import Search
-from .._subproblem.tracker import Point
+from .._subproblem.secular import Coefficients
 from .._typing import Array, HostArray
-from .plan import LEAST_COMPRESSED, Plan
-from .recurrence import Recurrence
-from .rows import WINDOW, make_rows
+from .compression import Compression, Loss
+from .storage import LEAST_COMPRESSED, WINDOW, BasisPlan, BasisStorage, make_storage
+
+
+class Recurrence:
+    """Holds x = Vyₖ and d = Vdₖ₊₁, so that the next iterate is x + qₖ₊₁d."""
+
+    def __init__(
+        self, vectors: Vectors, matrix: Bidiagonal, multiplier: float, rows: BasisStorage, v: Array
+    ) -> None:
+        """Start at the matrix's k from the held rows; `v` is the unit vector vₖ₊₁, ours to keep."""
+        self._vectors = vectors
+        p = self._projection = DampedLsqr(matrix, multiplier, matrix.k)
+        if p.k:
+            self._x, d = rows.combine(np.array([p.solution(), p.last_direction()]))
+            self._d = vectors.add(vectors.scale(d, -p.ell[-1]), 1.0, v)
+        else:
+            self._x, self._d = vectors.zeros(rows.n), v
+
+    def advance(self, v: Array, norm: float) -> None:
+        """Take in the next column of B and the next basis vector, v / norm."""
+        vectors, p = self._vectors, self._projection
+        p.advance(p.k + 1)
+        self._x = vectors.add(self._x, p.q[-1], self._d)
+        self._d = vectors.add(vectors.scale(self._d, -p.ell[-1]), 1 / norm, v)
+
+    def express(self, point: Coefficients, coefficients: HostArray) -> list[Array] | None:
+        """The vectors for a point on the line x + td, or None for any other point."""
+        vectors, p, extra = self._vectors, self._projection, len(point.y) - self._projection.k
+        moves = point.direction is not None and point.stationary
+        if moves or point.multiplier != p.multiplier or extra not in (0, 1):
+            return None
+        if not extra and point.on_boundary:
+            return None
+        x = vectors.scaled(self._x, 1 / float(np.linalg.norm(point.y)))
+        if not extra:
+            return [x]
+        # The last entry of d is 1 and that of x is 0, so a row's last entry is its share of d.
+        along = [float(share) for share in coefficients[:, -1]]
+        return [vectors.add(x, along[0], self._d), *(vectors.scaled(self._d, t) for t in along[1:])]
 
 
 class SecondPass(NamedTuple):
@@ -27,16 +66,16 @@ class SecondPass(NamedTuple):
     finite: bool
 
 
-class Basis:
+class KrylovBasis:
     """Holds the vectors of a Golub-Kahan process while they fit.
 
     After that it compresses them. Where it cannot, it keeps the first vectors and a checkpoint
     of the process, and a second pass forms the rest again.
     """
 
-    def __init__(self, vectors: Vectors, n: int, plan: Plan, process: Bursts) -> None:
+    def __init__(self, vectors: Vectors, n: int, plan: BasisPlan, process: Bursts) -> None:
         self.vectors, self.n, self.plan, self.process = vectors, n, plan, process
-        self.rows = make_rows(vectors, n, plan.capacity, plan.real)
+        self.rows = make_storage(vectors, n, plan.capacity, plan.real)
         self.compression: Compression | None = None
         self.orthogonal = plan.orthogonal  # vectors after this many are not reorthogonalised
         self.holding = True  # the latest vector is among the rows
@@ -45,7 +84,7 @@ class Basis:
         self._checkpoint: Bursts | None = None  # the process at the last held vector
         self._recurrence: Recurrence | None = None
 
-    def start(self, screen: bool) -> Steps[None]:
+    def start(self, screen: bool) -> Routine[None]:
         """Start the process, with v₁ in the first row if there is room for one."""
         rows = self.rows
         while rows.capacity:
@@ -85,7 +124,7 @@ class Basis:
             self._recurrence.advance(self.process.v, self.process.sign * self.process.nu)
         return 1
 
-    def express(self, point: Point, allowed: Loss) -> list[Array] | None:
+    def express(self, point: Coefficients, allowed: Loss) -> list[Array] | None:
         """The point's unit vectors, or None if they need a second pass.
 
         Compression may lose what is `allowed`.
@@ -106,7 +145,7 @@ class Basis:
         held = not self.compression and rank <= len(self.rows.norms)
         return held and rank == self.n * (1 + self.plan.real)
 
-    def coordinates(self, g: Array) -> Steps[HostArray]:
+    def coordinates(self, g: Array) -> Routine[HostArray]:
         """Vᴴg in a whole basis, with a row for its real part and one for any other."""
         vectors, rank = self.vectors, self.plan.rank
         parts = [g, g * 1j] if vectors.is_complex and not self.plan.real else [g]
@@ -114,7 +153,7 @@ class Basis:
         found = np.reshape((yield from read(vectors, *dots)), (-1, rank))
         return np.asarray(found / self.rows.norms[:rank])
 
-    def regenerate(self, points: Sequence[Point]) -> Steps[SecondPass]:
+    def regenerate(self, points: Sequence[Coefficients]) -> Routine[SecondPass]:
         """The unit vectors of all these points, by one second pass."""
         self._recurrence = None
         vectors, tables = self.vectors, [unit_rows(point) for point in points]
@@ -127,7 +166,7 @@ class Basis:
             self._drop()
             process, first = Bursts(vectors), 0
             count = self.orthogonal
-            replay = make_rows(vectors, self.n, count, self.plan.real) if count > 1 else None
+            replay = make_storage(vectors, self.n, count, self.plan.real) if count > 1 else None
             if replay:
                 replay.room()
             yield from process.start(replay)
@@ -186,11 +225,11 @@ class Basis:
         """Free the window. From now on every x needs a whole second pass."""
         if self.holding:
             self.process.v = self.vectors.copy(self.process.v)
-        self.rows = make_rows(self.vectors, self.n, 0)
+        self.rows = make_storage(self.vectors, self.n, 0)
         self.compression, self.holding, self.scouted = None, False, self.scouting
 
 
-def unit_rows(point: Point) -> HostArray:
+def unit_rows(point: Coefficients) -> HostArray:
     """y and its direction, each of norm 1, so that their vectors are in range in any dtype."""
     rows = [point.y] if point.direction is None else [point.y, point.direction]
     return np.array([row / hypot(*row.tolist()) for row in rows])

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from .. import _backends
-from .._backends.maps import LinearMap, Product
-from .._backends.numpy.host import as_numpy
-from .._backends.subnormals import SAFE, at_risk, spoils_b, spoils_matrix
-from .._backends.vectors import InPlaceVectors, precision_of
-from .._engine.reduction import Dense
+from .._backends.backend import spoils_b, spoils_matrix
+from .._backends.host import as_numpy
+from .._backends.vectors import SAFE, InPlaceVectors, LinearMap, Product, at_risk, precision_of
+from .._engine.reduction import DenseProblem
 from .._engine.region import Region, has_complex_center
 from .._operators.operator import ComplexLinear, Operator, is_matrix_free, stands_for_matrix
 from .._operators.products import Products
-from .._operators.system import System
-from .._typing import Array, Lanes
+from .._operators.requests import Driver
+from .._typing import Array, PerItem
 
 
 class BatchProblem:
@@ -36,7 +35,7 @@ class BatchProblem:
         self.size, self.cost, self.extra_products = b.shape[0], 0, 0
         self.own_products = not self.matrix_free or isinstance(A, ComplexLinear)  # no caller's
         self.any_rows = False  # the products take any number of rows, so finished items drop out
-        self.over_reals = False  # see `Plan.over_reals`
+        self.over_reals = False  # see `BasisPlan.over_reals`
         self.stack: Array | None = None  # the items' own matrices
         self.finite, self._complex_x = np.ones(self.size, bool), has_complex_center(given)
         self._given_matrix = None if self.matrix_free else A
@@ -56,7 +55,7 @@ class BatchProblem:
                 self.extra_products += 1
             self.b, self.units = self._in_units(b, dtype)
 
-    def dense(self) -> Dense | None:
+    def dense(self) -> DenseProblem | None:
         """For a reduction. Items that scale a shared matrix would each need their own."""
         weights, shared = self.region.weights, self.stack is None
         if self.matrix_free or (shared and weights is not None):
@@ -65,12 +64,14 @@ class BatchProblem:
             return None
         linear_map = LinearMap(self.forward, self.adjoint, self.stacked, self.cost)
         system, rows = (
-            System(linear_map, self.b, 1.0, weights),
+            Driver(linear_map, self.b, 1.0, weights),
             self.b if shared else self.b[:, None, :],
         )
-        return Dense(self.backend, self.stacked, system, self._accepted, rows, self.units, weights)
+        return DenseProblem(
+            self.backend, self.stacked, system, self._accepted, rows, self.units, weights
+        )
 
-    def note_stuck(self, items: Lanes) -> None:
+    def note_stuck(self, items: PerItem) -> None:
         """For these Aᴴb reads as zero, which an A out of range would explain."""
         A, backend = self._given_matrix, self.backend
         if not len(items) or A is None or backend.flushed_entries(A) is None:
@@ -80,7 +81,7 @@ class BatchProblem:
             if shared or (A.ndim == 3 and spoils_matrix(backend, A[i, ...])):
                 self.finite[i] = False
 
-    def _in_units(self, b: Array, dtype: str) -> tuple[Array, Lanes]:
+    def _in_units(self, b: Array, dtype: str) -> tuple[Array, PerItem]:
         """Each row times its power of two. One that is out of range is noted, and becomes zero."""
         stacked = self.backend.stacked(precision_of(dtype))
         (peaks,) = stacked.read([stacked.peak(b)])

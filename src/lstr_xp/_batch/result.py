@@ -1,17 +1,178 @@
-"""What `solve_batch` returns."""
+"""The items of a `BatchResult`. The `Result` of a plain one is made only when it is asked for.
 
-from collections.abc import Iterator
+The outcomes of a batch, as a vector for each number.
+
+What `solve_batch` returns.
+"""
+
+import operator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from math import inf, nan
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._result import Result
-from .._status import Status
+from .._iteration.outcome import GOAL_NAMES, STORED_GOALS, Outcome, ReplayedHistory
+from .._result import Result, make_result
+from .._status import SUCCESSES, Status
 from .._storage import numbered, opened
-from .._typing import Array
-from .item_results import Items
+from .._subproblem.errors import MAX_ERROR
+from .._subproblem.goal import Goal, Radius, Units
+from .._typing import Array, HostArray, PerItem
+from .search import BatchedSearch
+
+FIELDS = (
+    "status", "on_boundary", "multiplier", "x_norm", "residual_norm", "gradient_norm",
+    "iterations", "products", "error_bound",
+)  # fmt: skip
+
+
+class BatchedHistories(NamedTuple):
+    """All that the histories of a group's plain items follow from."""
+
+    items: range
+    columns: HostArray  # (β or α, k, item)
+    kind: type[Goal]
+    numbers: HostArray  # the goal's value, the tolerance, and the two units
+
+    @classmethod
+    def of(
+        cls, items: range, screen: BatchedSearch, units: Units, kind: type[Goal], values: PerItem
+    ) -> "BatchedHistories":
+        columns = np.array([screen.matrix.beta, screen.matrix.alpha[1:]])
+        return cls(items, columns, kind, np.array([values, screen.rules.tolerance, *units]))
+
+    def history(self, item: int, k: int) -> ReplayedHistory:
+        i = item - self.items.start
+        value, tolerance, b, a = self.numbers[:, i].tolist()
+        columns = self.columns[:, :k, i].T.tolist()
+        return ReplayedHistory(columns, self.kind, value, tolerance, Units(b, a), item)
+
+    def stored(self) -> dict[str, Any]:
+        """The form in a pickle. Replaying every item first would take far longer than the solve."""
+        values, tolerances, *units = self.numbers
+        return {
+            "first_item": self.items.start,
+            "columns": self.columns,
+            "goal": GOAL_NAMES[self.kind],
+            "values": values,
+            "tolerances": tolerances,
+            "units": tuple(units),
+        }
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> "BatchedHistories":
+        first = state["first_item"]
+        items = range(first, first + len(state["values"]))
+        numbers = np.array([state["values"], state["tolerances"], *state["units"]])
+        return cls(items, state["columns"], STORED_GOALS[state["goal"]], numbers)
+
+
+@dataclass
+class ItemResults:
+    """Results without their x."""
+
+    fields: dict[str, Any]  # a NumPy vector for each of `FIELDS`, and for `success`
+    made: dict[int, Result]  # those that have more to say
+    traces: list[BatchedHistories]
+
+    @classmethod
+    def of(cls, results: Sequence[Result]) -> "ItemResults":
+        names = *FIELDS, "success"
+        fields = {name: np.array([getattr(result, name) for result in results]) for name in names}
+        return cls(fields, dict(enumerate(results)), [])
+
+    def stored(self) -> dict[str, Any]:
+        """The form in a pickle."""
+        bidiagonals = [traces.stored() for traces in self.traces]
+        return {"fields": self.fields, "results": self.made, "bidiagonals": bidiagonals}
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> "ItemResults":
+        traces = [BatchedHistories.restored(stored) for stored in state["bidiagonals"]]
+        return cls(state["fields"], state["results"], traces)
+
+    def __len__(self) -> int:
+        return len(self.fields["status"])
+
+    def __getitem__(self, index: int) -> Result:
+        if not -len(self) <= (index := operator.index(index)) < len(self):
+            raise IndexError(f"item {index} is out of range for a batch of {len(self)}")
+        if (index := index % len(self)) in self.made:
+            return self.made[index]
+        numbers = {name: self.fields[name].item(index) for name in FIELDS}
+        k = numbers["iterations"]
+        histories = (
+            traces.history(index, k) for traces in self.traces if k and index in traces.items
+        )
+        return Result(None, **numbers, _history=next(histories, ()))
+
+    @property
+    def doubtful(self) -> list[int]:
+        return [i for i, result in self.made.items() if result._doubtful]
+
+
+def among(statuses: PerItem, successes: Collection[Status]) -> PerItem:
+    """Whether each is one of these, which include `CONVERGED`. Comparing objects is slow."""
+    found = statuses == Status.CONVERGED
+    found[~found] = [status in successes for status in statuses[~found]]
+    return found
+
+
+NUMBERS = (
+    "status", "on_boundary", "multiplier", "x_norm", "residual_norm", "gradient_norm",
+    "error_bound", "products", "condition", "unseen", "rounding",
+)  # fmt: skip
+REFUSED = Outcome(status=Status.NOT_FINITE, residual_norm=nan, gradient_norm=nan)
+
+
+class OutcomeTable:
+    """For the goals `kind(value)`."""
+
+    def __init__(self, kind: type[Goal], values: PerItem, single: bool) -> None:
+        """`single` is as in `Outcome`."""
+        self.kind, self.values, self._blank = kind, values, Outcome(single=single)
+        columns: Any = {name: np.full(len(values), getattr(self._blank, name)) for name in NUMBERS}
+        columns["radius"] = values if kind is Radius else np.full(len(values), inf)
+        self.outcome: Any = Outcome(**columns)
+        self.traces: list[BatchedHistories] = []
+        self.iterations = np.zeros(len(values), int)
+        self._own: dict[int, Outcome] = {}  # for their notes and histories
+
+    def enter(self, item: int, outcome: Outcome) -> None:
+        for name in NUMBERS:
+            getattr(self.outcome, name)[item] = getattr(outcome, name)
+        self.iterations[item], self._own[item] = len(outcome.history), replace(outcome, x=None)
+
+    def enter_many(
+        self, rows: slice, chosen: PerItem, outcome: Outcome, iterations: PerItem
+    ) -> None:
+        """Take the `chosen` entries of an outcome for these rows."""
+        if chosen.any():
+            for name in NUMBERS:
+                np.copyto(getattr(self.outcome, name)[rows], getattr(outcome, name), where=chosen)
+            np.copyto(self.iterations[rows], iterations, where=chosen)
+
+    def close(self, finite: PerItem) -> ItemResults:
+        """The results. An item that is not `finite` was refused."""
+        outcome = self.outcome
+        self.enter_many(slice(None), ~finite, REFUSED, 0)
+        fields = {name: getattr(outcome, name) for name in FIELDS if name in NUMBERS}
+        fields["iterations"] = self.iterations
+        fields["success"] = among(outcome.status, SUCCESSES)
+        items = ItemResults(fields, {}, self.traces)
+        doubtful = np.flatnonzero(
+            (outcome.unseen > MAX_ERROR) | (outcome.rounding > MAX_ERROR)
+        ).tolist()
+        for i in sorted({*self._own, *doubtful}):
+            if finite[i]:
+                numbers = {name: getattr(outcome, name).item(i) for name in NUMBERS}
+                own = self._own.get(i) or replace(self._blank, history=items[i]._history)
+                items.made[i] = make_result(None, replace(own, **numbers))
+        return items
+
 
 T = TypeVar("T", bound=np.generic)
 
@@ -45,7 +206,7 @@ class BatchResult:
     """
 
     x: Array
-    _items: Items
+    _items: ItemResults
 
     success = _Each[np.bool_]()
     on_boundary = _Each[np.bool_]()
@@ -60,7 +221,7 @@ class BatchResult:
     def __post_init__(self) -> None:
         items: Any = self._items
         if isinstance(items, tuple):  # A caller may give a `Result` for each item.
-            vars(self)["_items"] = Items.of(items)
+            vars(self)["_items"] = ItemResults.of(items)
 
     def __getstate__(self) -> dict[str, Any]:
         return numbered(vars(self) | {"_items": self._items.stored()})
@@ -69,7 +230,7 @@ class BatchResult:
         vars(self).update(opened("BatchResult", state))
         items: Any = self._items
         if isinstance(items, dict):
-            vars(self)["_items"] = Items.restored(items)
+            vars(self)["_items"] = ItemResults.restored(items)
 
     @property
     def status(self) -> tuple[Status, ...]:

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._basis.plan import BUDGET
+from .._basis.storage import BUDGET
+from .._engine.factor_switch import Recheck
 from .._engine.options import Options, checked, configure
 from .._engine.problem import is_stuck
 from .._engine.progress import Bar
-from .._engine.recheck import Recheck
 from .._engine.reduction import Reduction, break_even, small_options
+from .._settings import CALLERS_SOLVE, InnerSolve
 from .._status import Status
-from .._subproblem.goal import Goal, Noise
-from .._typing import Lanes
-from .group import Group
-from .march import March
+from .._subproblem.goal import Goal, NoiseNorm
+from .._typing import PerItem
+from .dispatcher import BatchDispatcher
+from .lockstep import Group
 from .problem import BatchProblem
-from .result import BatchResult
-from .table import Table
+from .result import BatchResult, OutcomeTable
 
 LEAST_GROUP = 1024  # items
 AMPLE = 256  # vectors for each item, unless its Krylov space has fewer
@@ -28,22 +28,22 @@ BLOCK_SPEED = 8  # right-hand sides that a matrix-matrix product serves in the t
 BRIEF = 4  # iterations
 
 
-class Request(NamedTuple):
+class BatchRequest(NamedTuple):
     """All that is asked of a batch, beside its A and b."""
 
     kind: type[Goal]
-    values: Lanes
+    values: PerItem
     given: dict[str, Any]
-    private: dict[str, Any]
+    private: InnerSolve
 
 
 def run_batch(
     A: Any,
     b: Any,
     kind: type[Goal],
-    values: Callable[[int], Lanes],
+    values: Callable[[int], PerItem],
     options: Options,
-    **private: Any,
+    private: InnerSolve = CALLERS_SOLVE,
 ) -> BatchResult:
     """`solve_batch` without warnings or gradients, given the goals' `values` for a batch's size.
 
@@ -51,7 +51,7 @@ def run_batch(
     """
     given = checked(options)
     problem = BatchProblem(A, b, given)
-    backend, request = problem.backend, Request(kind, values(problem.size), given, private)
+    backend, request = problem.backend, BatchRequest(kind, values(problem.size), given, private)
     with backend.active():
         table = _by_reduction(problem, request)
         outcome = table.outcome
@@ -63,8 +63,8 @@ def run_batch(
     return BatchResult(x, table.close(problem.finite))
 
 
-def _by_reduction(problem: BatchProblem, request: Request) -> Table:
-    """As `Shortcut`. A is tried for as long as a reduction would take, unless that is brief."""
+def _by_reduction(problem: BatchProblem, request: BatchRequest) -> OutcomeTable:
+    """As `FactorSwitch`. A is tried for as long as a reduction would take, unless that is brief."""
     kind, values, given, private = request
     cost = problem.cost * (max(1, problem.size / BLOCK_SPEED) if problem.stack is None else 1)
     worth = break_even(problem.shape, cost, given, problem.vectors.eps)
@@ -73,19 +73,19 @@ def _by_reduction(problem: BatchProblem, request: Request) -> Table:
         return _by_iteration(problem, request)
     if BRIEF < worth > settings.min_iter:
         trial = {"max_iter": ceil(worth), "progress": False}
-        provisional = private | {"provisional": True}
-        table = _by_iteration(problem, Request(kind, values, given | trial, provisional))
+        provisional = private._replace(is_provisional=True)
+        table = _by_iteration(problem, BatchRequest(kind, values, given | trial, provisional))
         if table.iterations.max() < ceil(worth):
             return table
         spent = table.outcome.products
 
     reduction, options = Reduction(dense), small_options(given)
-    inner = Request(kind, values, options, private | {"stretch": problem.stretch})
+    inner = BatchRequest(kind, values, options, private._replace(magnification=problem.stretch))
     usable = reduction.usable
     while usable:
         table = _by_iteration(BatchProblem(reduction.matrix, reduction.b, options), inner)
         if Recheck(
-            reduction, settings, table.outcome, values if kind is Noise else None
+            reduction, settings, table.outcome, values if kind is NoiseNorm else None
         ).transfer():
             break
         spent, usable = spent + table.outcome.products, reduction.refine()
@@ -95,12 +95,12 @@ def _by_reduction(problem: BatchProblem, request: Request) -> Table:
     return table
 
 
-def _by_iteration(problem: BatchProblem, request: Request) -> Table:
+def _by_iteration(problem: BatchProblem, request: BatchRequest) -> OutcomeTable:
     """The outcomes, with x, in the variable of the region."""
     kind, values, given, private = request
     size, width = problem.size, _group_size(problem, given)
     settings, plan = configure(given, problem, private, BUDGET // width)
-    table, bar = Table(kind, values, problem.vectors.is_single), Bar()
+    table, bar = OutcomeTable(kind, values, problem.vectors.is_single), Bar()
     deadline = inf if settings.time_limit is None else monotonic() + settings.time_limit
 
     def solve(items: range) -> Any:
@@ -108,7 +108,7 @@ def _by_iteration(problem: BatchProblem, request: Request) -> Table:
             if given.get("progress"):
                 bar.show((items.stop - left) / size, f"{items.stop - left} of {size} problems")
 
-        x = March(Group(problem, items), table, settings, plan, deadline, report).run()
+        x = BatchDispatcher(Group(problem, items), table, settings, plan, deadline, report).run()
         report(0)
         return x
 

@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Callable
-from dataclasses import replace
 from math import inf
 from typing import Any, Protocol, TypedDict
 
@@ -11,10 +10,9 @@ import numpy as np
 from .._backends import refuse_traced
 from .._backends.backend import Backend
 from .._backends.vectors import Vectors
-from .._basis.plan import BUDGET, Plan, plan_basis
-from .._iteration.history import Iteration
-from .._iteration.settings import Settings, default_rtol
-from .._subproblem.rules import Care
+from .._basis.storage import BUDGET, BasisPlan, plan_basis
+from .._iteration.outcome import Iteration, Settings, default_rtol
+from .._settings import InnerSolve, StoppingMode
 from .._typing import Array
 
 
@@ -187,18 +185,25 @@ class Posed(Protocol):
 
 
 def configure(
-    given: dict[str, Any], problem: Posed, private: dict[str, Any], budget: int = BUDGET
-) -> tuple[Settings, Plan]:
-    """Fill in the defaults. `private` overrides `Settings` that no option reaches."""
+    given: dict[str, Any], problem: Posed, inner: InnerSolve, budget: int = BUDGET
+) -> tuple[Settings, BasisPlan]:
+    """Fill in the defaults."""
     shape, cost, precision = problem.shape, problem.cost, problem.vectors.precision
     max_iter = given.get("max_iter", default_max_iter(shape) + given.get("min_iter", 0))
     rest = {name: given[name] for name in _PASSED_ON if name in given}
     settings = Settings(given.get("rtol", default_rtol(precision)), max_iter, **rest)
-    settings.care, settings.rows = Care.FULL, shape[0]
+    settings.care, settings.rows = StoppingMode.FORWARD_ERROR, shape[0]
     settings.adapt = "rtol" not in given and not given.get("atol")
     settings.test_adjoint, settings.stretch = problem.matrix_free, problem.stretch
     memory = given.get("max_vectors"), given.get("reorthogonalize"), budget
     plan = plan_basis(shape, cost, precision.itemsize, max_iter, *memory)
     plan = plan._replace(ahead=True) if problem.backend.remote else plan
-    settings = replace(settings, **private) if private else settings
+    settings.care, settings.least, settings.provisional = (
+        inner.mode,
+        inner.sigma_min,
+        inner.is_provisional,
+    )
+    settings.stretch = inner.magnification or settings.stretch
+    if not inner.is_checked:
+        settings.rows, settings.audit, settings.test_adjoint = 0, False, False
     return settings, plan.over_reals() if problem.over_reals else plan

@@ -4,18 +4,16 @@ from math import inf, prod
 from typing import Any
 
 from .. import _backends
-from .._backends.backend import Backend
-from .._backends.maps import LinearMap, Product, Swept
-from .._backends.subnormals import spoils_b, spoils_matrix
-from .._backends.vectors import precision_of, unit_for
-from .._iteration.settings import Outcome
+from .._backends.backend import Backend, spoils_b, spoils_matrix
+from .._backends.vectors import LinearMap, Product, SweepReply, precision_of, unit_for
+from .._iteration.outcome import Outcome
 from .._operators.operator import is_matrix_free, stands_for_matrix
 from .._operators.products import Products
-from .._operators.system import System
+from .._operators.requests import Driver
 from .._result import Result, make_result
 from .._status import Status
-from .._typing import Array, Lanes
-from .reduction import Dense
+from .._typing import Array, PerItem
+from .reduction import DenseProblem
 from .region import Region, has_complex_center
 
 
@@ -29,10 +27,10 @@ class Problem:
         self.matrix_free = is_matrix_free(A)
         self.backend, b = _backends.select(b, None if self.matrix_free else A, given.get("threads"))
         self.extra_products = 0  # beyond those that the iteration asks for
-        self._first: Swept | None = None
+        self._first: SweepReply | None = None
         self._products: Products | None = None
         self._given_matrix = None if self.matrix_free else A
-        self.over_reals = False  # see `Plan.over_reals`
+        self.over_reals = False  # see `BasisPlan.over_reals`
         self._b_shape, self._complex_x = tuple(b.shape), complex_x or has_complex_center(given)
         if not prod(b.shape):
             raise ValueError(f"b is empty, with shape {tuple(b.shape)}")
@@ -53,15 +51,15 @@ class Problem:
             centred = given.get("center") is not None
             self._spoilt = spoils_b(self.backend, given_b, self._peak, centred)
             again = self._products.as_at_first if self._products and self._first else None
-            self.system = System(linear_map, b, self.unit, weights, self._first, again)
+            self.system = Driver(linear_map, b, self.unit, weights, self._first, again)
             self._first, self.map, self.b, self.weights = None, linear_map, b, weights
 
     def has_gram(self) -> bool:
         return not self.matrix_free and self.backend.has_gram(self._accepted)
 
-    def dense(self) -> Dense:
+    def dense(self) -> DenseProblem:
         rows = self.vectors.scaled(self.b, self.unit)[None, :]
-        return Dense(
+        return DenseProblem(
             self.backend, self.vectors, self.system, self._accepted, rows, self.unit, self.weights
         )
 
@@ -128,7 +126,7 @@ class Problem:
         return b
 
 
-def is_stuck(outcome: Outcome) -> Lanes:
+def is_stuck(outcome: Outcome) -> PerItem:
     """Whether Aᴴb was found to be zero, though b is not."""
     return (outcome.residual_norm != 0) & (outcome.x_norm == 0) & (outcome.multiplier == 0)
 

@@ -11,10 +11,8 @@ from math import log
 from time import monotonic
 from typing import Any, Protocol, TextIO
 
-from .._backends.fork import loading
-from .._backends.optional import if_imported
-from .._iteration.history import Iteration
-from .._iteration.settings import Settings
+from .._backends.runtime import if_imported, loading
+from .._iteration.outcome import Iteration, Settings
 
 WIDTH = 24
 PERIOD = 0.1  # seconds between two drawings

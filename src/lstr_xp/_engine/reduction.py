@@ -1,4 +1,9 @@
-"""A tall or wide dense A, replaced by a small factor that has the same bidiagonal matrix.
+"""A small square factor R of a tall Z, from its Gram matrix: Z = QR with Q = ZS, never formed.
+
+The columns are first scaled to unit norm, so that their units cost no accuracy. Every array may
+have a leading axis for the items of a batch.
+
+A tall or wide dense A, replaced by a small factor that has the same bidiagonal matrix.
 
     Tall, A = QR:     ‖Ax − b‖ = ‖[R; 0] x − [Qᴴb; ρ]‖, with ρ² = ‖b‖² − ‖Qᴴb‖².
     Wide, A = RᴴQᴴ:   x = Qz, ‖x‖ = ‖z‖ and Ax = Rᴴz.
@@ -14,13 +19,38 @@ import numpy as np
 from .._backends.backend import Backend
 from .._backends.gram import Pass
 from .._backends.vectors import Vectors
-from .._basis.plan import STEP_OVERHEAD
-from .._operators.guards import in_range
-from .._operators.system import System
-from .._subproblem.factor import Factor
-from .._subproblem.lanes import over, where
-from .._subproblem.space import Space, growth
-from .._typing import Array, Lanes
+from .._basis.storage import STEP_OVERHEAD
+from .._operators.requests import Driver
+from .._subproblem.per_item import divide, where
+from .._subproblem.space import MatrixInfo, growth
+from .._typing import Array, PerItem
+
+GRAM_MARGIN = 4.0  # on the rounding of the Gram matrix
+
+
+class Factor:
+    """From the eigenvectors, whose product with Z is backward stable where R⁻¹'s is not."""
+
+    def __init__(self, gram: Array, error: float) -> None:
+        """`error` is that of the Gram matrix's entries, relative to the norms of their columns."""
+        gram = gram.astype(np.result_type(gram, float))
+        norms = np.sqrt(np.einsum("...ii->...i", gram).real)
+        inverse, eye = np.where(norms > 0, 1 / norms, 0.0), np.eye(gram.shape[-1])
+        scaled = inverse[..., :, None] * gram * inverse[..., None, :]
+        values, vectors = np.linalg.eigh(np.where(eye, 1.0, scaled))
+        noise = GRAM_MARGIN * error * values[..., -1]
+        roots = np.sqrt(np.maximum(values, noise[..., None]))
+        self.R = roots[..., :, None] * vectors.conj().mT * norms[..., None, :]
+        self.S = inverse[..., :, None] * vectors / roots[..., None, :]
+
+        longest = norms.max(axis=-1)
+        rows = np.linalg.norm(gram / (longest * longest)[..., None, None], axis=-1)
+        self.size: PerItem = longest * np.sqrt(rows.max(axis=-1))  # ‖Z‖, from below
+        self.shift: PerItem = noise * longest * longest  # ‖RᴴR − ZᴴZ‖
+        self.spread: PerItem = longest * inverse.max(axis=-1)  # of the norms
+        # The relative error in a scaled least-squares solution: eps κ².
+        self.error: PerItem = np.where(values[..., 0] > 0, noise / values[..., 0], np.inf)
+
 
 ASPECT = 8  # of a matrix that may be reduced, at least
 LEAST_ENTRIES = 2**19  # below which the iteration is cheap anyway
@@ -47,15 +77,15 @@ def break_even(shape: tuple[int, int], cost: float, given: dict[str, Any], eps: 
     return once / saved if saved > 0 else inf
 
 
-class Dense(NamedTuple):
+class DenseProblem(NamedTuple):
     """What a reduction needs of a problem, or of a batch."""
 
     backend: Backend
     kernels: Vectors
-    system: System
+    system: Driver
     matrix: Array
     b: Array  # in its unit, as rows; for a stack, as one row for each matrix
-    unit: Lanes
+    unit: PerItem
     weights: Array | None
 
 
@@ -64,18 +94,18 @@ class Reduction:
 
     matrix: Array
     b: Array
-    b_norm: Lanes
-    gradient: Lanes  # ‖Aᴴb‖
-    least: Lanes  # a lower bound on the singular values of R that are not zero
+    b_norm: PerItem
+    gradient: PerItem  # ‖Aᴴb‖
+    least: PerItem  # a lower bound on the singular values of R that are not zero
 
-    def __init__(self, dense: Dense, image: tuple[Array, float] | None = None) -> None:
+    def __init__(self, dense: DenseProblem, image: tuple[Array, float] | None = None) -> None:
         """Makes the pass over A. It is `usable` unless memory or the dtype's range is short.
 
         `image` is Aᴴb and ‖b‖² in the unit, if they are known.
         """
         self.dense, (m, n) = dense, dense.matrix.shape[-2:]
         self.tall, self.refined, self.products = m > n, False, 0
-        self.space = Space(growth=growth(max(m, n)))
+        self.space = MatrixInfo(growth=growth(max(m, n)))
         gram, images = self._pass(None, self.tall and not image)
         self.usable = gram is not None and self._is_in_range(gram)
         if self.usable:
@@ -95,7 +125,7 @@ class Reduction:
             self._pose(second.R @ first.R, first.S @ second.S, second.S, images)
         return self.refined
 
-    def lift(self, z: Array, norm: Lanes) -> tuple[Array, Lanes]:
+    def lift(self, z: Array, norm: PerItem) -> tuple[Array, PerItem]:
         """x in the caller's library with the `norm` of z, and by what factor Q had missed that."""
         kernels = self.dense.kernels
         if self.tall:
@@ -103,20 +133,20 @@ class Reduction:
         rows = z.reshape(len(self.b), -1) / np.reshape(where(norm > 0, norm, 1.0), (-1, 1))
         x = self.dense.system.pull(kernels.from_host(_times(rows, self._S.mT).reshape(z.shape)))
         length = where(norm > 0, kernels.read([kernels.exact_square(x)])[0] ** 0.5, 1.0)
-        return kernels.scaled(x, over(norm, length)), length
+        return kernels.scaled(x, divide(norm, length)), length
 
     def solve(self, rows: Array) -> tuple[Array, Array]:
         """R⁻ᴴg and (RᴴR)⁻¹g for each row g."""
         half = _times(rows, self._S.conj())
         return half, _times(half, self._S.mT)
 
-    def rows(self, array: Array, factor: Lanes = 1.0) -> Array:
+    def rows(self, array: Array, factor: PerItem = 1.0) -> Array:
         """Short vectors on the host in double precision, a row for each item, times a factor."""
         backend, factor = self.dense.backend, np.reshape(factor, (-1, 1))
         host = backend.stacked(self.dense.kernels.precision).fetch(backend.evaluated(array))
         return host.reshape(np.size(self.dense.unit), -1) * factor
 
-    def lanes(self, values: Array) -> Lanes:
+    def lanes(self, values: Array) -> PerItem:
         """A vector for a batch, or a float."""
         unit = self.dense.unit
         return np.broadcast_to(values, unit.shape) if type(unit) is np.ndarray else values.item()
@@ -136,7 +166,7 @@ class Reduction:
         largest = squares.max(axis=-1, keepdims=True)
         zero = ~gram.any(axis=-1) & (largest > sqrt(kernels.least_square))
         normal = squares > max(self.dense.matrix.shape[-2:]) * kernels.tiny / kernels.eps
-        ranged = np.all(in_range(kernels, largest)) and np.all(in_range(kernels, self.dense.unit))
+        ranged = np.all(kernels.in_range(largest)) and np.all(kernels.in_range(self.dense.unit))
         return bool(ranged and np.all(zero | normal))
 
     def _pose(self, R: Array, S: Array, last: Array, images: Array) -> None:

@@ -7,13 +7,12 @@ import array_api_compat as compat
 import numpy as np
 
 from .._backends.backend import Backend, is_complex
-from .._backends.numpy.host import as_numpy
-from .._backends.stacked import Stacked
-from .._backends.subnormals import at_risk
-from .._backends.vectors import Vectors
-from .._iteration.settings import Outcome
-from .._subproblem.lanes import everyone, greater, over, where
-from .._typing import Array, Lanes
+from .._backends.batched import BatchedVectors
+from .._backends.host import as_numpy
+from .._backends.vectors import Vectors, at_risk
+from .._iteration.outcome import Outcome
+from .._subproblem.per_item import all_items, divide, maximum, where
+from .._typing import Array, PerItem
 
 
 class Region:
@@ -25,7 +24,7 @@ class Region:
         backend: Backend,
         vectors: Vectors,
         shape: tuple[int, ...],
-        stacked: Stacked | None = None,
+        stacked: BatchedVectors | None = None,
     ) -> None:
         """`shape` is that of x. With the kernels of a batch, its first axis counts the items."""
         self._kernels, lead = stacked or vectors, shape[:1] if stacked else ()
@@ -33,7 +32,7 @@ class Region:
         self._flat = (*lead, prod(shape[len(lead) :]))
         self.scale = self._vector("scale", given.get("scale"), vectors.precision.real_name)
         self.center = self._vector("center", given.get("center"), vectors.precision.name)
-        self._least: Lanes = 1.0  # of each item's scale
+        self._least: PerItem = 1.0  # of each item's scale
         self.weights, self.stretch = None, 1.0  # the most by which a relative error can grow
         if self.scale is not None:
             least, most = vectors.read([backend.xp.min(self.scale), backend.xp.max(self.scale)])
@@ -42,7 +41,7 @@ class Region:
             self.weights, self.stretch = 1 / self.scale, most / least
             self._least = stacked.read(stacked.extremes(self.scale))[0] if stacked else least
 
-    def restore(self, outcome: Outcome) -> Lanes:
+    def restore(self, outcome: Outcome) -> PerItem:
         """Put the outcome's x, and its errors, in the caller's variable. They may be a batch's.
 
         Returns whether x is out of the dtype's range, although z is not.
@@ -54,44 +53,37 @@ class Region:
         # In units of the least scale, ‖δx‖ ≤ ‖δz‖.
         weights = 1.0 if self.weights is None else self._kernels.scaled(self.weights, self._least)
         shifted = [] if self.center is None else [self.center / weights]
-        size, step, *shift = self._norms([x, z * weights, *shifted])
+        size, step, *shift = self._kernels.norms(x, z * weights, *shifted)
         size, error = size * self._least, where(z_norm > 0, outcome.error_bound * z_norm, 0.0)
         if shift:  # the rounding of b − A center
             error += where(shift[0] > 0, 4 * eps * outcome.condition * shift[0] * self._least, 0.0)
-        bound = where(outcome.error_bound < inf, over(error, size) + 2 * eps, inf)
+        bound = where(outcome.error_bound < inf, divide(error, size) + 2 * eps, inf)
         exact = (z_norm == 0) & (self.center is None)
         outcome.error_bound = where(size > 0, bound, where(exact, outcome.error_bound, inf))
-        growth = z_norm / where((larger := greater(size, step)) > 0, larger, inf)
+        growth = z_norm / where((larger := maximum(size, step)) > 0, larger, inf)
         outcome.unseen, outcome.rounding = outcome.unseen * growth, outcome.rounding * growth
         norm = larger / self._least
         return (z_norm > 0) & (
             (norm < self._vectors.tiny) | at_risk(self._vectors, norm, x.shape[-1])
         )
 
-    def _feasible(self, z: Array, radius: Lanes) -> Array:
+    def _feasible(self, z: Array, radius: PerItem) -> Array:
         """x from z. The rounding of the sum must not carry x out of the region."""
         scale, center, kernels, xp = self.scale, self.center, self._kernels, self._backend.xp
         step = z if scale is None else z / scale
         if center is None:
             return step
         x = center + step
-        if everyone(radius == inf):
+        if all_items(radius == inf):
             return x
         back = kernels.scaled(x - center if scale is None else (x - center) * scale, 1 / radius)
         (square,) = kernels.read([kernels.exact_square(back)])
-        if everyone(inside := square <= 1 + 8 * kernels.eps):
+        if all_items(inside := square <= 1 + 8 * kernels.eps):
             return x
         # Each entry gives up one rounding of its own, so a large centre costs the others nothing.
         lost, size = kernels.eps * xp.abs(x), xp.abs(step)
         kept = xp.where(lost < size, 1 - lost / size, xp.zeros_like(size))
         return kernels.choose(inside, x, center + step * kept)
-
-    def _norms(self, parts: list[Array]) -> list[Lanes]:
-        """With no over- or underflow, in two reads."""
-        kernels = self._kernels
-        units = [*map(kernels.unit_for, kernels.read([*map(kernels.peak, parts)]))]
-        squares = kernels.read([*map(kernels.exact_square, map(kernels.scaled, parts, units))])
-        return [square**0.5 / unit for square, unit in zip(squares, units, strict=True)]
 
     def options(self) -> dict[str, Array]:
         """The `scale` and `center` that were given, as arrays like x."""

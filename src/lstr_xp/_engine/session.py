@@ -1,46 +1,78 @@
-"""A problem and its iteration: what `solve`, `Solver`, a gradient and a fit all run."""
+"""The answer for a radius of zero. Its region is one point, so it needs no iteration.
+
+A problem and its iteration: what `solve`, `Solver`, a gradient and a fit all run.
+"""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from math import inf
+from math import inf, nan, sqrt
 from typing import Any, cast
 
-from .._iteration.krylov import Krylov
+from .._backends.vectors import Vectors
+from .._iteration.krylov import KrylovSpace
 from .._iteration.lstr import Lstr
-from .._iteration.settings import Outcome, Settings
-from .._operators.requests import Steps, T
-from .._operators.system import System
+from .._iteration.outcome import Outcome, Settings
+from .._operators.requests import Driver, Routine, Start, T, read
 from .._result import Result
-from .._subproblem.goal import Goal
+from .._settings import CALLERS_SOLVE, InnerSolve
+from .._status import Status
+from .._subproblem.goal import Goal, Radius
 from .._typing import Array
+from .factor_switch import FactorSwitch, Worthwhile
 from .options import Options, checked, configure
-from .origin import Origin, is_origin
 from .problem import Problem
 from .progress import showing
 from .reduction import break_even, small_options
-from .shortcut import Shortcut, Worthwhile
+
+
+def is_origin(goal: Goal) -> bool:
+    return isinstance(goal, Radius) and not goal.radius
+
+
+class Origin:
+    """x = 0, with λ = lim ‖Aᴴb‖/Δ. One product finds that, for all later calls too."""
+
+    def __init__(self, vectors: Vectors, n: int, unit: float) -> None:
+        self._vectors, self._n, self._unit = vectors, n, unit
+        self._known: Outcome | None = None
+
+    def solve(self) -> Routine[Outcome]:
+        products = 0 if self._known else 1
+        outcome = self._known or (yield from self._measure())
+        self._known = outcome if outcome.status is Status.CONVERGED else None
+        return replace(outcome, x=self._vectors.zeros(self._n), products=products)
+
+    def _measure(self) -> Routine[Outcome]:
+        _, w, square = yield Start()
+        square, peak = yield from read(self._vectors, square, self._vectors.peak(w))
+        outcome = Outcome(residual_norm=sqrt(square) / self._unit, error_bound=0.0)
+        if not peak < inf:
+            return replace(outcome, status=Status.NOT_FINITE, gradient_norm=nan, error_bound=inf)
+        return replace(outcome, on_boundary=True, multiplier=inf if peak else 0.0)
 
 
 class Session:
     """A problem and its iteration, run by the plain driver. Its results give no warning."""
 
-    def __init__(self, A: Any, b: Any, options: Options, keep: bool, **private: Any) -> None:
-        """`private` overrides `Settings` that no option reaches."""
+    def __init__(
+        self, A: Any, b: Any, options: Options, keep: bool, inner: InnerSolve = CALLERS_SOLVE
+    ) -> None:
         given = checked(options)
         problem = self.problem = Problem(A, b, given, keep)
         vectors = problem.vectors
-        self.settings, plan = configure(given, problem, private)
-        self.lstr = Lstr(Krylov(vectors, problem.shape[1], problem.unit, plan))
+        self.settings, plan = configure(given, problem, inner)
+        self.lstr = Lstr(KrylovSpace(vectors, problem.shape[1], problem.unit, plan))
         self._origin = Origin(vectors, problem.shape[1], problem.unit)
         self._progress = given.get("progress", False)
         self._given = small_options(given)
         worth = break_even(problem.shape, problem.cost, given, vectors.eps)
         self.choice: float | None = None  # the multiplier of `auto`, once it is known
-        self.shortcut: Shortcut[Session] | None = None
+        self.shortcut: FactorSwitch[Session] | None = None
         if worth < inf and problem.has_gram():
-            known = private | {"stretch": problem.stretch}
-            pose = partial(Session, options=cast(Options, self._given), keep=False, **known)
-            self.shortcut = Shortcut(problem, worth, pose)
+            known = inner._replace(magnification=problem.stretch)
+            pose = partial(Session, options=cast(Options, self._given), keep=False, inner=known)
+            self.shortcut = FactorSwitch(problem, worth, pose)
 
     def arguments(self) -> tuple[Array, dict[str, Any]]:
         """The b and the options of a kept session, none of which the caller can change."""
@@ -82,7 +114,7 @@ def presented(work: Callable[[], list[Result]], settings: Settings, progress: bo
     return results
 
 
-def drive(system: System, lstr: Lstr, steps: Callable[[], Steps[T]]) -> T:
+def drive(system: Driver, lstr: Lstr, steps: Callable[[], Routine[T]]) -> T:
     """The basis may fit and yet leave no room for the products; then a smaller one may do."""
     while True:
         try:

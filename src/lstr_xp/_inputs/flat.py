@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._backends.maps import Product
+from .._backends.vectors import Product
 from .._operators.operator import Operator
 from .._typing import Array
 from .layout import Layout

@@ -4,7 +4,7 @@ import inspect
 from functools import partial
 from typing import Any
 
-from .._backends.maps import Product
+from .._backends.vectors import Product
 from .._engine.region import is_array
 from .._operators.operator import Operator
 from .._typing import Array

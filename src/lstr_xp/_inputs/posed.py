@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._autograd import SolverArguments
-from .._batch.item_results import Items
-from .._batch.result import BatchResult
+from .._batch.result import BatchResult, ItemResults
 from .._engine.options import Options
 from .._result import Result
-from .._subproblem.goal import Goal, Multiplier, Noise
+from .._subproblem.goal import Goal, Multiplier, NoiseNorm
 from .._typing import Array, HostArray
 from . import units as _units
 from .flat import Side
@@ -43,7 +42,7 @@ class Posed:
     def result(self, result: Result) -> Result:
         return result
 
-    def batch(self, x: Array, items: Items) -> BatchResult:
+    def batch(self, x: Array, items: ItemResults) -> BatchResult:
         return BatchResult(x, items)
 
     def arguments(self, inner: SolverArguments) -> SolverArguments:
@@ -86,13 +85,13 @@ class Rewritten(Posed):
             result, self.products = replace(result, products=result.products + self.products), 0
         return replace(result, x=self.x.split(result.x)) if self.x.layout else result
 
-    def batch(self, x: Array, items: Items) -> BatchResult:
+    def batch(self, x: Array, items: ItemResults) -> BatchResult:
         if self.units is not None:
             items = _units.outer_items(items, self.units)
         if extra := self.products:
             made = {i: replace(r, products=r.products + extra) for i, r in items.made.items()}
             fields = items.fields | {"products": items.fields["products"] + extra}
-            items = Items(fields, made, items.traces)
+            items = ItemResults(fields, made, items.traces)
         if self.x.layout:
             return BatchResult(self.x.split(x), items)
         return BatchResult(self.library.deliver(x) if self.is_lazy else x, items)
@@ -104,7 +103,7 @@ class Rewritten(Posed):
         return SolverArguments(A, b, options)
 
     def _goal(self, goal: Goal) -> Goal:
-        if not isinstance(goal, Multiplier | Noise):
+        if not isinstance(goal, Multiplier | NoiseNorm):
             return goal
-        number = goal.noise if isinstance(goal, Noise) else goal.given
+        number = goal.noise if isinstance(goal, NoiseNorm) else goal.given
         return type(goal)(self.numbers(type(goal), np.array([number])).item())

@@ -7,14 +7,17 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from .._batch.item_results import Items, Traces
-from .._iteration.history import Iteration
+from .._batch.result import BatchedHistories, ItemResults
+from .._iteration.outcome import Iteration
 from .._result import Result
-from .._subproblem.goal import Goal, Multiplier, Noise
+from .._subproblem.goal import Goal, Multiplier, NoiseNorm
 from .._typing import HostArray
 
 POWERS = {"residual_norm": 1, "gradient_norm": 2, "multiplier": 2}
-GOALS: dict[type[Goal], tuple[str, int]] = {Noise: ("noise_norm", 1), Multiplier: ("multiplier", 2)}
+GOALS: dict[type[Goal], tuple[str, int]] = {
+    NoiseNorm: ("noise_norm", 1),
+    Multiplier: ("multiplier", 2),
+}
 T = TypeVar("T")
 
 
@@ -50,10 +53,12 @@ def outer_result(result: Result, unit: float) -> Result:
     return replace(result, **_outer(result, 1 / unit), _history=cast(Any, steps))
 
 
-def outer_items(items: Items, units: HostArray) -> Items:
+def outer_items(items: ItemResults, units: HostArray) -> ItemResults:
     fields = {name: times(items.fields[name], 1 / units, power) for name, power in POWERS.items()}
     made = {i: outer_result(result, float(units[i])) for i, result in items.made.items()}
-    return Items(items.fields | fields, made, [_outer_traces(t, 1 / units) for t in items.traces])
+    return ItemResults(
+        items.fields | fields, made, [_outer_traces(t, 1 / units) for t in items.traces]
+    )
 
 
 def _outer(numbers: Result | Iteration, size: float) -> dict[str, Any]:
@@ -64,7 +69,7 @@ def _outer_callback(callback: Callable[[Iteration], object], sizes: list[float])
     return lambda step: callback(step._replace(**_outer(step, sizes[step.item])))
 
 
-def _outer_traces(traces: Traces, sizes: HostArray) -> Traces:
+def _outer_traces(traces: BatchedHistories, sizes: HostArray) -> BatchedHistories:
     sizes, (value, tolerance, b, a) = sizes[traces.items], traces.numbers
     value = times(value, sizes, GOALS.get(traces.kind, ("radius", 0))[1])
     return traces._replace(numbers=np.array([value, tolerance, *times([b, a], sizes, 1)]))

@@ -4,7 +4,7 @@ from math import nan, prod
 from typing import Any
 
 from .._backends.backend import dtype_name
-from .._backends.maps import Product
+from .._backends.vectors import Product
 from .._operators.operator import ComplexLinear, Operator, stands_for_matrix
 from .._typing import Array
 from .foreign import for_each

@@ -6,52 +6,52 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._backends.subnormals import at_risk
-from .._backends.vectors import Vectors
-from .._basis.basis import Basis, SecondPass
-from .._basis.plan import Plan, alike
-from .._operators.bursts import Bursts, Clock
-from .._operators.process import Column, Sink
-from .._operators.requests import Steps
+from .._backends.vectors import Vectors, at_risk
+from .._basis.basis import KrylovBasis, SecondPass
+from .._basis.storage import BasisPlan, alike
+from .._operators.golub_kahan import Bursts, Clock, Column, Sink
+from .._operators.requests import Routine
+from .._settings import StoppingMode
 from .._status import Status
-from .._subproblem.bidiagonal import Bidiagonal, Projection
+from .._subproblem.bidiagonal import Bidiagonal, DampedLsqr
 from .._subproblem.goal import Units
-from .._subproblem.rules import Care
 from .._subproblem.search import Search
-from .._subproblem.space import NULL, Space, growth, lstsq_cutoff
-from .._subproblem.tracker import Point
-from .._typing import Array, Lanes
-from .inspection import Inspection
-from .settings import Outcome, Settings
+from .._subproblem.secular import Coefficients
+from .._subproblem.space import NULL, MatrixInfo, growth, lstsq_cutoff
+from .._typing import Array, PerItem
+from .diagnostics import OperatorDiagnostics
+from .outcome import Outcome, Settings
 
 Searches: TypeAlias = Sequence[Search]  # the first advances, and the others wait their turn
 
 
-def known_space(settings: Settings, n: int, orthogonal: int, a: Lanes, spread: Lanes) -> Space:
+def known_space(
+    settings: Settings, n: int, orthogonal: int, a: PerItem, spread: PerItem
+) -> MatrixInfo:
     m = settings.rows
-    return Space(
+    return MatrixInfo(
         settings.least / a, orthogonal, spread, m >= n, growth(m), cutoff=lstsq_cutoff(m, n)
     )
 
 
-class Krylov:
+class KrylovSpace:
     """All the goals of a problem search the same one."""
 
     matrix: Bidiagonal
     units: Units
-    space: Space
+    space: MatrixInfo
     b_norm: float  # in the driver's unit
 
-    def __init__(self, vectors: Vectors, n: int, unit: float, plan: Plan) -> None:
+    def __init__(self, vectors: Vectors, n: int, unit: float, plan: BasisPlan) -> None:
         """`unit` is the power of two by which the driver multiplies b."""
         self.vectors, self.n, self.unit, self.plan = vectors, n, unit, plan
         self.process = Bursts(vectors)
-        self.basis = Basis(vectors, n, plan, self.process)
+        self.basis = KrylovBasis(vectors, n, plan, self.process)
         self.fault: Status | None = None  # why the space cannot grow
 
-    def start(self, inspection: Inspection, outcome: Outcome) -> Steps[None]:
+    def start(self, inspection: OperatorDiagnostics, outcome: Outcome) -> Routine[None]:
         process, settings = self.process, inspection.settings
-        yield from self.basis.start(screen=settings.care is Care.FULL)
+        yield from self.basis.start(screen=settings.care is StoppingMode.FORWARD_ERROR)
         self._begin(settings, outcome)
         if settings.adapt and inspection.precision:
             # eps then stands for the error of the products, to which `lstsq`'s cutoff is unrelated.
@@ -61,8 +61,12 @@ class Krylov:
             self.fault = Status.BAD_ADJOINT if inspection.refused else self.fault
 
     def grow(
-        self, searches: Searches, inspection: Inspection, outcome: Outcome, in_time: Clock | None
-    ) -> Steps[bool]:
+        self,
+        searches: Searches,
+        inspection: OperatorDiagnostics,
+        outcome: Outcome,
+        in_time: Clock | None,
+    ) -> Routine[bool]:
         """Add a burst of columns, or set `fault`. True means that the first search has seen all.
 
         Where the host sees each column as it comes, so does that search, and the burst ends with
@@ -104,14 +108,14 @@ class Krylov:
         if self.basis.compression or not 0 < k <= len(rows.norms):
             return vectors.zeros(self.n)
         parts = np.array(vectors.read([vectors.dot(v, g) for v in rows.first(k)])) / rows.norms[:k]
-        y = Projection(self.matrix, multiplier / a / a, k).derivative(parts.tolist())
+        y = DampedLsqr(self.matrix, multiplier / a / a, k).derivative(parts.tolist())
         return rows.combine(np.array([y]) / -a / a)[0]
 
-    def settle(self) -> Steps[None]:
+    def settle(self) -> Routine[None]:
         """Called before the vectors are used. One that shares them with a batch waits here."""
         yield from ()
 
-    def regenerate(self, points: Sequence[Point]) -> Steps[SecondPass]:
+    def regenerate(self, points: Sequence[Coefficients]) -> Routine[SecondPass]:
         return self.basis.regenerate(points)
 
     def _forecast(self, search: Search) -> float:

@@ -7,48 +7,46 @@ from typing import TypeAlias
 
 from .._backends.vectors import Vectors
 from .._operators.probes import Prober
-from .._operators.requests import Steps
+from .._operators.requests import Routine
+from .._settings import StoppingMode
 from .._status import Status
 from .._subproblem.goal import Goal, Units
-from .._subproblem.rules import Care, Rules
+from .._subproblem.rules import Rules
 from .._subproblem.search import Search
-from .._subproblem.space import Space
-from .answer import Answer
-from .audit import Auditor
-from .confirmation import Confirmation
-from .grading import Grading
-from .history import SearchHistory
-from .inspection import UNMATCHED, Inspection, Restart
-from .krylov import Krylov
-from .notes import findings
-from .settings import Outcome, Settings, is_strict
+from .._subproblem.space import MatrixInfo
+from .candidate import Candidate
+from .diagnostics import UNMATCHED, ColumnNormEstimator, Confirmation, OperatorDiagnostics, Restart
+from .krylov import KrylovSpace
+from .messages import findings
+from .outcome import Outcome, SearchHistory, Settings, is_strict
+from .verification import Verifier
 
-Work: TypeAlias = Callable[[Sequence[Goal], Sequence[Outcome]], Steps[None]]
+Work: TypeAlias = Callable[[Sequence[Goal], Sequence[Outcome]], Routine[None]]
 
 
 class Lstr:
     """Serves any number of goals for one (A, b), from a Krylov space that grows as they require."""
 
-    _grading: Grading
+    _grading: ColumnNormEstimator
     _confirmation: Confirmation
-    _auditor: Auditor
+    _auditor: Verifier
     _settings: Settings
     _deadline: float
 
-    def __init__(self, krylov: Krylov, inspection: Inspection | None = None) -> None:
+    def __init__(self, krylov: KrylovSpace, inspection: OperatorDiagnostics | None = None) -> None:
         """`krylov` has not been started. `inspection` may already know the products."""
         self.krylov, self._vectors, self._plan = krylov, krylov.vectors, krylov.plan
         self._unused = True
         self._sound = False  # false before the start, and after a fault or an interruption
         self._resuming = False  # the next solve takes over the deadline and the count of the last
         self._outcomes: list[Outcome] = []
-        self._inspection = inspection or Inspection(krylov.vectors.eps)
+        self._inspection = inspection or OperatorDiagnostics(krylov.vectors.eps)
 
-    def solve(self, goals: Sequence[Goal], settings: Settings) -> Steps[list[Outcome]]:
+    def solve(self, goals: Sequence[Goal], settings: Settings) -> Routine[list[Outcome]]:
         """One outcome for each goal. Give the goals with the largest multiplier first."""
         return self._serve(self._pursue, goals, settings, self._sound and self._covers(goals))
 
-    def scout(self, goal: Goal, settings: Settings) -> Steps[list[Outcome]]:
+    def scout(self, goal: Goal, settings: Settings) -> Routine[list[Outcome]]:
         """Grow B as `solve` would, but form no x. The vectors are held only while all fit."""
         return self._serve(self._look, [goal], settings, self._sound)
 
@@ -66,7 +64,7 @@ class Lstr:
 
     def _serve(
         self, work: Work, goals: Sequence[Goal], settings: Settings, reusable: bool
-    ) -> Steps[list[Outcome]]:
+    ) -> Routine[list[Outcome]]:
         """Do the work in the present space if it is `reusable`, and otherwise in a new one."""
         outcomes, self._sound = self._begin(len(goals), settings), False
         while True:
@@ -83,11 +81,11 @@ class Lstr:
         self._sound, self._outcomes = self.krylov.fault is None, []
         return outcomes
 
-    def _answers(self, goals: Sequence[Goal], outcomes: Sequence[Outcome]) -> list[Answer]:
+    def _answers(self, goals: Sequence[Goal], outcomes: Sequence[Outcome]) -> list[Candidate]:
         krylov, units = self.krylov, self.krylov.units
         rules = rules_for(self._settings, units, krylov.space, self._vectors, self._inspection)
         answers = [
-            Answer(Search(krylov.matrix, goal.scaled(units), rules), units, outcome)
+            Candidate(Search(krylov.matrix, goal.scaled(units), rules), units, outcome)
             for goal, outcome in zip(goals, outcomes, strict=True)
         ]
         for answer in answers:
@@ -98,13 +96,13 @@ class Lstr:
             )
         return answers
 
-    def _look(self, goals: Sequence[Goal], outcomes: Sequence[Outcome]) -> Steps[None]:
+    def _look(self, goals: Sequence[Goal], outcomes: Sequence[Outcome]) -> Routine[None]:
         krylov, (answer,) = self.krylov, self._answers(goals, outcomes)
         krylov.basis.scouting = True
         status = yield from self._iterate([answer.search], answer.outcome)
         krylov.basis.scouting, answer.outcome.status = False, krylov.fault or status
 
-    def _pursue(self, goals: Sequence[Goal], outcomes: Sequence[Outcome]) -> Steps[None]:
+    def _pursue(self, goals: Sequence[Goal], outcomes: Sequence[Outcome]) -> Routine[None]:
         """Search, form and check each answer, until all stand."""
         krylov, inspection = self.krylov, self._inspection
         pending = answers = self._answers(goals, outcomes)
@@ -123,7 +121,7 @@ class Lstr:
             if inspection.mismatch or inspection.first > self._vectors.eps**0.5 or krylov.fault:
                 outcome.error_bound = inf
 
-    def _iterate(self, searches: Sequence[Search], outcome: Outcome) -> Steps[Status]:
+    def _iterate(self, searches: Sequence[Search], outcome: Outcome) -> Routine[Status]:
         """Advance the first search until it stops. The others wait their turn."""
         search, krylov, callback = searches[0], self.krylov, self._settings.callback
         tracker, matrix, history = search.tracker, krylov.matrix, outcome.history
@@ -143,7 +141,7 @@ class Lstr:
                 return search.verdict() or Status.CALLBACK
         return status
 
-    def _search(self, searches: Sequence[Search], outcome: Outcome) -> Steps[Status]:
+    def _search(self, searches: Sequence[Search], outcome: Outcome) -> Routine[Status]:
         """Iterate; and again if the scales of A show that it was rounding that ended the search."""
         krylov, status = self.krylov, (yield from self._iterate(searches, outcome))
         yield from krylov.settle()
@@ -163,7 +161,7 @@ class Lstr:
         settings = self._settings
         return settings.audit and not settings.provisional and not self._inspection.mismatch
 
-    def _form(self, answers: Sequence[Answer]) -> Steps[None]:
+    def _form(self, answers: Sequence[Candidate]) -> Routine[None]:
         """Find each answer's coefficients and its vector, with one second pass at most."""
         krylov, vectors, late = self.krylov, self._vectors, []
         basis = krylov.basis
@@ -203,14 +201,14 @@ class Lstr:
         self._inspection.settings = settings
         return outcomes
 
-    def _start(self, outcome: Outcome) -> Steps[None]:
+    def _start(self, outcome: Outcome) -> Routine[None]:
         if not self._unused:
-            self.krylov = Krylov(self._vectors, self.krylov.n, self.krylov.unit, self._plan)
+            self.krylov = KrylovSpace(self._vectors, self.krylov.n, self.krylov.unit, self._plan)
         krylov, self._unused = self.krylov, False
         yield from krylov.start(self._inspection, outcome)
-        self._grading = Grading(self._vectors, krylov.space, self._settings.rows)
+        self._grading = ColumnNormEstimator(self._vectors, krylov.space, self._settings.rows)
         self._confirmation = Confirmation(self._settings.rows, krylov.units.a)
-        self._auditor = Auditor(self._vectors, krylov.n, krylov.b_norm, not self._settings.audit)
+        self._auditor = Verifier(self._vectors, krylov.n, krylov.b_norm, not self._settings.audit)
 
     def _covers(self, goals: Sequence[Goal]) -> bool:
         """Whether the space serves these goals. A fresh single pass beats a window that misses."""
@@ -221,11 +219,11 @@ class Lstr:
 
 
 def rules_for(
-    s: Settings, units: Units, space: Space, vectors: Vectors, inspection: Inspection
+    s: Settings, units: Units, space: MatrixInfo, vectors: Vectors, inspection: OperatorDiagnostics
 ) -> Rules:
     """The settings in the subproblem's units, adapted to what is known of the products."""
     tolerance = s.tolerance(units)
-    care = s.care if is_strict(tolerance, vectors.precision) else Care.NONE
+    care = s.care if is_strict(tolerance, vectors.precision) else StoppingMode.GRADIENT
     coarse, wanted = inspection.precision if s.adapt else 0.0, inf
     if s.adapt and inspection.mismatch and tolerance < UNMATCHED:
         wanted, tolerance = tolerance, UNMATCHED

@@ -1,16 +1,56 @@
-"""Products with random vectors, which show what the Krylov space of b cannot."""
+"""A probabilistic lower bound on A's singular values, by Lanczos's method from a random vector.
+
+Let M be the smaller of AᴴA and AAᴴ, of order d, and q₁ a random unit vector. The Lanczos vectors
+are qⱼ₊₁ = pⱼ(M)q₁ for polynomials pⱼ whose roots are the Ritz values. They have unit norm, so an
+eigenvector z with eigenvalue μ has |zᴴq₁| ≤ 1/|pⱼ(μ)|. Below the least Ritz value, |pⱼ| grows as μ
+falls. So if a shift lies below the Ritz values and |pⱼ(shift)| ≥ √d/δ, an eigenvalue below the
+shift needs |zᴴq₁| ≤ δ/√d, which has a probability of at most δ.
+
+Van Dorsselaer, Hochstenbach and van der Vorst, "Computing probabilistic bounds for extreme
+eigenvalues of symmetric matrices with the Lanczos method", CWI report, 1999.
+
+Products with random vectors, which show what the Krylov space of b cannot.
+"""
 
 from math import inf, nan, sqrt
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._backends.fork import cached_property
+from .._backends.runtime import cached_property
 from .._typing import Array
-from .guards import rescued
-from .process import Process
-from .requests import Steps, Sweep, read
-from .spectrum import LanczosBound
+from .golub_kahan import Process, rescued
+from .requests import Routine, Sweep, read
+
+MISS_PROBABILITY = 1e-3  # δ: that the random vector misses a given singular vector
+
+
+class LanczosBound:
+    """Follows |pⱼ(shift)|, from the entries of the bidiagonal factor of the Lanczos matrix T."""
+
+    def __init__(self, shift: float, order: int) -> None:
+        self._shift = shift
+        self._threshold = sqrt(order) / MISS_PROBABILITY
+        self._polynomial = 1.0  # |pⱼ(shift)|
+        self._carry = 0.0  # what the earlier rows add to the next pivot of T − shift · I
+        self.refuted = False  # a Ritz value lies below the shift, and so does an eigenvalue
+
+    @property
+    def holds(self) -> bool:
+        """Whether all eigenvalues exceed the shift, but for the `MISS_PROBABILITY`."""
+        return not self.refuted and self._polynomial >= self._threshold
+
+    def take(self, diagonal: float, off_diagonal: float) -> None:
+        """Take in a row of the factor. These are the stationary qd recurrences."""
+        change = self._carry - self._shift
+        pivot = diagonal * diagonal + change
+        if not 0 < pivot < inf or not off_diagonal < inf:
+            self.refuted = True
+            return
+        self._carry = off_diagonal * off_diagonal * change / pivot
+        coupling = diagonal * off_diagonal
+        self._polynomial *= pivot / coupling if coupling else inf
+
 
 SKEW = 0.7310585786  # a factor that changes how every entry rounds
 LEAST_PROBES = 3  # of the columns: a lone large one may be missed by chance too
@@ -41,7 +81,7 @@ class Prober:
     def _random(self) -> "np.random.Generator":
         return np.random.default_rng(self._n)
 
-    def adjoint_factor(self) -> Steps[float]:
+    def adjoint_factor(self) -> Routine[float]:
         """⟨AᴴAv, v⟩/‖Av‖², which is c if `rmatvec` is c Aᴴ. It is 1 if Av = 0."""
         vectors, v = self._vectors, self._supported()
         u, w, uu = yield from self._sweep(Sweep(v, None, 0.0, self._gain))
@@ -49,7 +89,7 @@ class Prober:
         _, norm, unit = yield from rescued(vectors, u, uu)
         return wv * unit / norm * unit / norm * self._gain if norm else 1.0
 
-    def quality(self) -> Steps[Quality]:
+    def quality(self) -> Routine[Quality]:
         vectors, v = self._vectors, self._supported()
         w, uu = (yield from self._sweep(Sweep(v, None, 0.0, self._gain)))[1:]
         first, gaps = vectors.scaled(w, self._gain), []
@@ -64,14 +104,14 @@ class Prober:
         scatter, rounding = (sqrt(gap / ww / 2) for gap in gaps)  # each side has its own error
         return Quality(rounding, scatter, wv / uu)
 
-    def row_spread(self) -> Steps[float]:
+    def row_spread(self) -> Routine[float]:
         """About the typical row norm over the largest. A few light rows hide nothing."""
         request = Sweep(self._supported(), None, 0.0, self._gain)
         image = (yield from self._sweep(request))[0]
         (ratio,) = yield from read(self._vectors, self._vectors.evenness(image))
         return float(ratio)
 
-    def columns(self, m: int, enough: float) -> Steps[tuple[float, Array | None]]:
+    def columns(self, m: int, enough: float) -> Routine[tuple[float, Array | None]]:
         """About the least column norm and, if that is not `enough`, all of them; over the largest.
 
         (Aᴴu)ⱼ is ‖aⱼ‖ N(0, 1), and may be small by chance. So the largest of several
@@ -96,7 +136,7 @@ class Prober:
                 )
         return least / most, envelope / most
 
-    def exceeds(self, least: float, m: int, steps: int) -> Steps[bool]:
+    def exceeds(self, least: float, m: int, steps: int) -> Routine[bool]:
         """Whether so many Golub-Kahan steps show that all min(m, n) singular values exceed `least`.
 
         They start from a random vector on the short side of A: see `LanczosBound`.
@@ -132,13 +172,13 @@ class Prober:
             c = v_norm / u_norm / gain
         return bound.holds
 
-    def _column_sizes(self, u: Array, factor: float) -> Steps[Array]:
+    def _column_sizes(self, u: Array, factor: float) -> Routine[Array]:
         """|Aᴴu|, computed from a multiple of u."""
         vectors = self._vectors
         request = Sweep(vectors.zeros(self._n), vectors.scaled(u, factor), -1.0, 1.0)
         return vectors.xp.abs((yield from self._sweep(request))[1]) * (self._gain / factor)
 
-    def _sweep(self, request: Sweep) -> Steps[tuple[Array, Array, Array]]:
+    def _sweep(self, request: Sweep) -> Routine[tuple[Array, Array, Array]]:
         self._tally.products += 2
         return (yield request)  # type: ignore[no-any-return]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.backend import dtype_name
-from .._backends.numpy.host import as_numpy
+from .._backends.host import as_numpy
 from .._engine.problem import Problem
 from .._engine.region import is_array, spread
 from .._typing import Array

@@ -7,18 +7,17 @@ from math import hypot, inf, sqrt
 from time import monotonic
 from typing import Any, NamedTuple, cast
 
-from .._basis.plan import Plan, plan_basis
+from .._basis.storage import BasisPlan, plan_basis
 from .._engine.session import drive
-from .._iteration.history import Iteration, SearchHistory
-from .._iteration.krylov import Krylov
+from .._iteration.krylov import KrylovSpace
 from .._iteration.lstr import Lstr
-from .._iteration.settings import Settings, default_rtol, is_strict
-from .._operators.system import System
+from .._iteration.outcome import Iteration, SearchHistory, Settings, default_rtol, is_strict
+from .._operators.requests import Driver
+from .._settings import StoppingMode
 from .._status import Status
-from .._subproblem.bidiagonal import Bidiagonal, Projection
+from .._subproblem.bidiagonal import Bidiagonal, DampedLsqr
 from .._subproblem.criteria import EXTRA
 from .._subproblem.goal import Multiplier
-from .._subproblem.rules import Care
 from .._typing import Array
 from .dense import price
 from .pencil import Pencil, Point
@@ -104,7 +103,7 @@ class Corrector:
         unit, done = vectors.unit_for(norm), len(self.history)
         u, w = rhs * unit, point.descent(lam) * unit  # the first product is known
         mask = None if free is None else vectors.xp.astype(free, vectors.dtype)
-        system = System(K, rhs, unit, mask, (u, w, vectors.square(u)), lambda u: w)
+        system = Driver(K, rhs, unit, mask, (u, w, vectors.square(u)), lambda u: w)
 
         def described(step: Iteration) -> Iteration:
             return self._describe(done + step.iteration, shown or point, lam, step.gradient_norm)
@@ -119,7 +118,7 @@ class Corrector:
         settings.max_iter = int(min(settings.max_iter, patience))
         if self._exhaustive and rtol == CAREFUL:
             settings.min_iter = min(plan.rank, settings.max_iter)
-        lstr = Lstr(Krylov(vectors, pencil.n, unit, plan), pencil.inspection)
+        lstr = Lstr(KrylovSpace(vectors, pencil.n, unit, plan), pencil.inspection)
         (outcome,) = drive(system, lstr, partial(lstr.solve, [Multiplier(0.0)], settings))
         pencil.stiff |= len(outcome.history) >= patience
         self.history += (described(outcome.history[k]) for k in range(len(outcome.history)))
@@ -157,10 +156,10 @@ class Corrector:
             self._settings,
             rtol=default_rtol(self._pencil.vectors.precision) if careful else rtol,
             atol=0.0, max_iter=max_iter, time_limit=None if left == inf else left, rows=rows,
-            care=Care.FULL if careful else Care.NONE, test_adjoint=False, audit=False, stretch=1.0,
+            care=StoppingMode.FORWARD_ERROR if careful else StoppingMode.GRADIENT, test_adjoint=False, audit=False, stretch=1.0,
         )  # fmt: skip
 
-    def _plan(self, K: Stack, free: int, max_iter: int) -> Plan:
+    def _plan(self, K: Stack, free: int, max_iter: int) -> BasisPlan:
         pencil, itemsize = self._pencil, self._pencil.vectors.precision.itemsize
         held, wish = self._memory
         wish = True if wish is None and held is None and pencil.stiff else wish
@@ -176,4 +175,4 @@ def _condition(matrix: Bidiagonal, history: SearchHistory | Sequence[Iteration])
     if not gradients:
         return 1.0
     best = gradients.index(min(gradients)) + 1
-    return float(matrix.norm * sqrt(Projection(matrix, 0.0, best).inverse_norm()))
+    return float(matrix.norm * sqrt(DampedLsqr(matrix, 0.0, best).inverse_norm()))

@@ -4,11 +4,11 @@ from dataclasses import replace
 from math import inf, sqrt
 from typing import Any
 
-from .._iteration.notes import BLOWN_UP
-from .._iteration.settings import Outcome, Settings, default_rtol
+from .._iteration.messages import BLOWN_UP
+from .._iteration.outcome import Outcome, Settings, default_rtol
 from .._status import SUCCESSES, Status
-from .._subproblem.criteria import AIM
-from .._subproblem.goal import Goal, Multiplier, Noise, Radius
+from .._subproblem.criteria import TARGET_ERROR
+from .._subproblem.goal import Goal, Multiplier, NoiseNorm, Radius
 from .bounded import Bounded
 from .correction import Corrector
 from .loop import Loop
@@ -38,12 +38,12 @@ class Course:
             return self._filled(Outcome(status=pencil.fault, note=pencil.refusal), start, 0.0)
         if self._anchor.penalty > radius and not self._approach(radius, settings, deadline):
             goal = Multiplier(inf)  # the box only touches the region
-        if isinstance(goal, Noise):
+        if isinstance(goal, NoiseNorm):
             at_start = start.residual <= goal.noise and (pencil.plain or not start.penalty)
         else:
             at_start = goal.least == inf and pencil.plain
         if at_start:
-            lam = inf if pencil.reference or isinstance(goal, Noise) else 0.0
+            lam = inf if pencil.reference or isinstance(goal, NoiseNorm) else 0.0
             return self._filled(Outcome(on_boundary=radius < inf, error_bound=0.0), start, lam, 0.0)
         outcome = self._search(goal, radius, settings, deadline)
         outcome.on_boundary &= not isinstance(given, Multiplier)
@@ -84,7 +84,7 @@ class Course:
             if pencil.plain or status is not Status.CONVERGED or loop.steering.lam != most:
                 return loop, status
             # If the box keeps Lx from 0, only x's standing still shows the end.
-            still = stage and pencil.norms(point.x - last.x)[0] <= AIM * point.norm
+            still = stage and pencil.norms(point.x - last.x)[0] <= TARGET_ERROR * point.norm
             ended = (still and pencil.start.penalty) or self._is_zero(point)
             if self._is_null(point) or (ended and goal.least in (0, inf)):
                 return loop, status
@@ -125,11 +125,13 @@ class Course:
         """Whether x is fitting noise: it is large, and a slightly larger noise norm shrinks it."""
         pencil = self._pencil
         large = point.penalty * pencil.A.size > 10 * pencil.b_norm * pencil.L.size
-        if not (isinstance(goal, Noise) and large):
+        if not (isinstance(goal, NoiseNorm) and large):
             return False
         corrector = Corrector(pencil, replace(settings, callback=None), self._memory, deadline)
         corrector.strict = False
-        steering = Steering(pencil, Noise(1.1 * goal.noise), 1.0, self._pivot, ceilings(pencil)[0])
+        steering = Steering(
+            pencil, NoiseNorm(1.1 * goal.noise), 1.0, self._pivot, ceilings(pencil)[0]
+        )
         loop = self._loop(pencil, steering, corrector, pencil.start)
         return loop.run() is Status.CONVERGED and 4 * loop.point.penalty < point.penalty
 

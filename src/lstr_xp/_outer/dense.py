@@ -9,7 +9,7 @@ from math import inf
 
 import numpy as np
 
-from .._basis.plan import BUDGET
+from .._basis.storage import BUDGET
 from .._typing import Array, HostArray
 from .curve import Curve, diagonalized
 from .pencil import Pencil, Point

@@ -8,10 +8,10 @@ that hardly moves x confirms it. `verdict.py` warns of an x that the loop leaves
 from abc import ABC, abstractmethod
 from math import inf, isfinite, sqrt
 
-from .._iteration.audit import ROUNDINGS, TOLERANCES
+from .._iteration.verification import ROUNDINGS, TOLERANCES
 from .._status import Status
-from .._subproblem.criteria import AIM
-from .._subproblem.errors import DOUBT
+from .._subproblem.criteria import TARGET_ERROR
+from .._subproblem.errors import MAX_ERROR
 from .._typing import Array
 from .correction import CAREFUL, Correction, Corrector
 from .pencil import Pencil, Point
@@ -70,7 +70,7 @@ class Loop(ABC):
                 self._tries += 1
                 self._steer()
             else:
-                self._careful |= met and self._strict and self.error() > AIM
+                self._careful |= met and self._strict and self.error() > TARGET_ERROR
                 self._tries = 0
                 self._round()
         return Status.NOT_FINITE
@@ -96,7 +96,9 @@ class Loop(ABC):
         return sqrt(1 + self._pencil.A.size**2 / least) if least else inf
 
     def is_vouched_for(self) -> bool:
-        return not (self._strict and self.gradient) or self._confirmed or self.error() <= AIM
+        return (
+            not (self._strict and self.gradient) or self._confirmed or self.error() <= TARGET_ERROR
+        )
 
     @abstractmethod
     def _round(self) -> None:
@@ -132,7 +134,7 @@ class Loop(ABC):
         change = abs(lam - self.steering.lam)
         if change > 0.1 * self.steering.lam:
             self._stalls = 0
-        if change > AIM * self.steering.lam:  # x moves by up to the same share as λ.
+        if change > TARGET_ERROR * self.steering.lam:  # x moves by up to the same share as λ.
             self._confirmed = False
             self._refinements = 0
             self.last_careful = None
@@ -147,12 +149,12 @@ class Loop(ABC):
         self._refinements += 1
         if self._refinements > USEFUL_REFINEMENTS:
             scale = self._pencil.rounding_scale(self.point, correction.size)
-        is_small = max(moved, correction.norm) <= AIM * scale
+        is_small = max(moved, correction.norm) <= TARGET_ERROR * scale
         is_unfinished = correction.cut_short or self.steering.is_closing_in(before, self.point)
         self._confirmed = is_small and not is_unfinished
         self._reviewed = False
         self.last_careful = correction
-        unsure = correction.unseen > DOUBT * self.point.norm and not correction.finished
+        unsure = correction.unseen > MAX_ERROR * self.point.norm and not correction.finished
         if self._confirmed and unsure and self.corrector.insist():
             self._confirmed = False
             self._stalls = 0
@@ -168,7 +170,7 @@ class Loop(ABC):
         last = self.last_careful
         if last is None or not point.norm:
             return
-        is_doubtful = max(last.rounding, last.unseen) > DOUBT * point.norm
+        is_doubtful = max(last.rounding, last.unseen) > MAX_ERROR * point.norm
         is_undamped = lam * pencil.L.size**2 <= pencil.eps * pencil.A.size**2
         if not (is_doubtful or (pencil.box and is_undamped)):
             return

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from .._backends.backend import Backend, is_complex
-from .._backends.maps import LinearMap, Product
-from .._backends.vectors import Vectors
+from .._backends.vectors import LinearMap, Product, Vectors
 from .._engine.problem import Problem
-from .._operators.fields import by_parts
 from .._operators.operator import is_matrix_free, stands_for_matrix
+from .._operators.products import by_parts
 from .._typing import Array
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from .._backends.vectors import precision_of
 from .._engine.problem import Problem
-from .._iteration.settings import Settings
+from .._iteration.outcome import Settings
 from .._operators.operator import is_matrix_free
 from .._status import Status
-from .._subproblem.goal import Goal, Multiplier, Noise, Radius
+from .._subproblem.goal import Goal, Multiplier, NoiseNorm, Radius
 from .._typing import Array, HostArray
 from .box import Box
 from .maps import data_map, penalty_map
@@ -75,8 +75,8 @@ class Pencil:
         self._begin(self.at(start * self.x_unit) if x_norm else self._origin(start))
 
     def scaled(self, goal: Goal) -> Goal:
-        if isinstance(goal, Noise):
-            return Noise(goal.noise * self.unit)
+        if isinstance(goal, NoiseNorm):
+            return NoiseNorm(goal.noise * self.unit)
         if isinstance(goal, Multiplier):
             return Multiplier(goal.least * (ratio := self.A.unit / self.L.unit) * ratio)
         if (radius := goal.radius * self.l_unit) == inf:
@@ -169,13 +169,7 @@ class Pencil:
         return int(self.vectors.xp.count_nonzero(mask))
 
     def norms(self, *parts: Array) -> list[float]:
-        """In one read, unless a square is nearly out of range."""
-        vectors = self.vectors
-        squares = vectors.read([*map(vectors.exact_square, parts)])
-        return [
-            sqrt(square) if vectors.least_square < square < vectors.most_square else self._far(part)
-            for part, square in zip(parts, squares, strict=True)
-        ]
+        return self.vectors.norms(*parts)
 
     def _with_images(self, x: Array, r: Array, image: Array, measured: bool) -> Point:
         norm, residual, penalty = self.norms(x, r, image)
@@ -192,13 +186,6 @@ class Pencil:
             return self.point(zeros, self.b, True)
         pull, image = self._first[0] * (self.unit / self._first[1]), self.vectors.zeros(self.L.rows)
         return Point(zeros, self.b, image, pull, zeros, 0.0, self.b_norm, 0.0, True)
-
-    def _far(self, v: Array) -> float:
-        vectors = self.vectors
-        if not 0 < (peak := float(vectors.read([vectors.peak(v)])[0])) < inf:
-            return peak
-        unit: float = vectors.unit_for(peak)
-        return sqrt(vectors.read([vectors.exact_square(v * unit)])[0]) / unit
 
     def _data(self, problem: Problem, b: Array, settings: Settings) -> Term:
         """If Aᵀb = 0, it takes a random vector to see A. The box may still move x."""

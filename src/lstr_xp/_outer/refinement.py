@@ -10,7 +10,7 @@ signs can be rounding errors, which the three rules below allow for. K is [A; âˆ
 
 from math import hypot, sqrt
 
-from .._subproblem.criteria import AIM
+from .._subproblem.criteria import TARGET_ERROR
 from .correction import Correction
 from .pencil import Pencil, Point
 
@@ -42,7 +42,7 @@ class Refinement:
         """
         pencil = self._pencil
         residual = hypot(point.residual, sqrt(self._lam) * point.penalty)
-        is_small = correction.norm <= AIM * point.norm
+        is_small = correction.norm <= TARGET_ERROR * point.norm
 
         # After an exact fit all signs are rounding errors. It is then enough that the correction
         # is small with all entries released, whether or not it fits in the box.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._subproblem.errors import DOUBT
+from .._subproblem.errors import MAX_ERROR
 from .._typing import Array
 from .correction import CAREFUL, Corrector
 from .pencil import Pencil, Point
@@ -36,7 +36,7 @@ GAP_POWER = -0.4
 class Retracing(NamedTuple):
     """What the experiment has shown."""
 
-    returned: bool  # x came back, so it is determined to well within `DOUBT`.
+    returned: bool  # x came back, so it is determined to well within `MAX_ERROR`.
     has_gap: bool  # Any direction that was lost is a true null vector.
 
 
@@ -54,9 +54,9 @@ def retrace(
     correction = corrector.solve(displaced, lam, face, CAREFUL)
     lost = p - correction.d
     lost_norm, lost_entries = pencil.norms(lost, lost / sizes)
-    is_accurate = MARGIN * lost_norm <= DOUBT * point.norm
+    is_accurate = MARGIN * lost_norm <= MAX_ERROR * point.norm
     is_complete = lost_entries <= MOST_LOST
-    has_ended = correction.finished or correction.unseen <= DOUBT * correction.norm
+    has_ended = correction.finished or correction.unseen <= MAX_ERROR * correction.norm
     has_gap = has_ended and correction.condition <= pencil.eps**GAP_POWER
     return Retracing(is_accurate and is_complete, has_gap)
 

@@ -10,8 +10,9 @@ from .._engine.options import Options, checked, configure
 from .._engine.problem import Problem
 from .._engine.reduction import small_options
 from .._engine.session import presented
-from .._iteration.settings import Outcome
+from .._iteration.outcome import Outcome
 from .._result import Result
+from .._settings import CALLERS_SOLVE
 from .._subproblem.goal import Goal, Multiplier
 from .._typing import Array
 from .box import checked_box
@@ -30,7 +31,7 @@ class Outer:
         given = _supported(checked(options))
         L, self._given = given.get("regularizer"), small_options(given)
         problem = self.problem = Problem(A, b, given, keep, declares_complex(L))
-        self.settings = configure(given, problem, {})[0]
+        self.settings = configure(given, problem, CALLERS_SOLVE)[0]
         self.settings.max_iter *= 1 if "max_iter" in given else ROUNDS
         self._progress, self._billed = given.get("progress", False), 0
         with problem.backend.active():

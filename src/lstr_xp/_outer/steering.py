@@ -2,8 +2,8 @@
 
 from math import inf, sqrt
 
-from .._iteration.settings import is_strict
-from .._subproblem.errors import DOUBT
+from .._iteration.outcome import is_strict
+from .._subproblem.errors import MAX_ERROR
 from .._subproblem.goal import Goal, Multiplier, Radius
 from .curve import Curve
 from .pencil import Pencil, Point
@@ -67,7 +67,7 @@ class Steering:
             return False
         if not self.lam:
             return bool(self.target - point.residual > 4 * self._eps * self._pencil.b_norm)
-        return self.target * self._blur(point) > 2 * DOUBT * self.lam * point.penalty**2 > 0
+        return self.target * self._blur(point) > 2 * MAX_ERROR * self.lam * point.penalty**2 > 0
 
     def is_closing_in(self, before: Point, point: Point) -> bool:
         """Whether ‖r‖ may yet fall to the noise norm at λ = 0, however little x has moved."""

@@ -3,14 +3,13 @@
 from math import inf
 from typing import NamedTuple
 
-from .._backends.maps import LinearMap, Swept
-from .._backends.vectors import Vectors
-from .._basis.plan import Plan
-from .._iteration.inspection import Inspection
-from .._iteration.krylov import Krylov
+from .._backends.vectors import LinearMap, SweepReply, Vectors
+from .._basis.storage import BasisPlan
+from .._iteration.diagnostics import OperatorDiagnostics
+from .._iteration.krylov import KrylovSpace
 from .._iteration.lstr import Lstr
-from .._iteration.settings import Settings
-from .._operators.system import System
+from .._iteration.outcome import Settings
+from .._operators.requests import Driver
 from .._subproblem.goal import Multiplier
 from .._typing import Array
 
@@ -22,15 +21,15 @@ class Term:
         self, A: LinearMap, vectors: Vectors, u: Array, n: int, given: Settings, written: bool
     ) -> None:
         """The step starts from u. A is `written` if the caller wrote its products."""
-        self.map, self.rows, self.inspection = A, u.shape[0], Inspection(vectors.eps)
+        self.map, self.rows, self.inspection = A, u.shape[0], OperatorDiagnostics(vectors.eps)
         settings = Settings(
             given.rtol, 1, min_iter=1, adapt=given.adapt, test_adjoint=written, audit=False,
             check_adjoint=given.check_adjoint, rows=self.rows,
         )  # fmt: skip
         (peak,) = vectors.read([vectors.peak(u)])
         unit = vectors.unit_for(peak)
-        lstr = Lstr(Krylov(vectors, n, unit, Plan(2, 0, False)), self.inspection)
-        (outcome,) = System(A, u, unit).run(lstr.solve([Multiplier(0.0)], settings))
+        lstr = Lstr(KrylovSpace(vectors, n, unit, BasisPlan(2, 0, False)), self.inspection)
+        (outcome,) = Driver(A, u, unit).run(lstr.solve([Multiplier(0.0)], settings))
         self.fault, self.note, self.products = lstr.krylov.fault, outcome.note, outcome.products
         size = lstr.krylov.matrix.norm * lstr.krylov.units.a
         self.unit = vectors.unit_for(size) if 0 < size < inf else 1.0
@@ -76,7 +75,7 @@ class Stack(LinearMap):
             self._blocks.append(Block(L, root * L.unit, slice(A.rows, self.rows)))
         self.forward, self.adjoint = self._forward, self._adjoint
 
-    def sweep(self, v: Array, u: Array, c: float, gain: float) -> Swept:
+    def sweep(self, v: Array, u: Array, c: float, gain: float) -> SweepReply:
         parts, w, square = [], None, 0.0
         for term, factor, rows in self._blocks:
             term.products += 2

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import inf
 
-from .._subproblem.errors import DOUBT
+from .._subproblem.errors import MAX_ERROR
 from .correction import Corrector
 from .dense import Dense, is_worthwhile
 from .loop import TRIES, Loop
@@ -61,7 +61,7 @@ class Unbounded(Loop):
             self._most *= GROWTH if correction.cut_short else 1
         self._longest = max(self._longest, correction.steps)
         self._confirm_if_unmoved(correction, point)
-        unfinished = correction.unseen > DOUBT * correction.norm and not correction.finished
+        unfinished = correction.unseen > MAX_ERROR * correction.norm and not correction.finished
         if self._careful and steering.fixed and not (point.norm or unfinished):  # d is all of x
             self._confirmed = True
             self.last_careful = correction

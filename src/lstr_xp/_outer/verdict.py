@@ -2,13 +2,13 @@
 
 from math import inf, sqrt
 
-from .._iteration.answer import NOISE_EXCESS
-from .._iteration.audit import TOLERANCES
-from .._iteration.inspection import UNMATCHED
-from .._iteration.notes import round_up
-from .._iteration.settings import Outcome
+from .._iteration.candidate import NOISE_EXCESS
+from .._iteration.diagnostics import UNMATCHED
+from .._iteration.messages import round_up
+from .._iteration.outcome import Outcome
+from .._iteration.verification import TOLERANCES
 from .._status import Status
-from .._subproblem.criteria import AIM
+from .._subproblem.criteria import TARGET_ERROR
 from .._subproblem.search import LIMITS
 from .loop import Loop
 from .pencil import Pencil
@@ -61,7 +61,7 @@ def _assess(pencil: Pencil, loop: Loop, outcome: Outcome) -> None:
         outcome.error_bound = error if steering.fixed else 2 * error + sqrt(3 * abs(inside))
     if loop.corrector.strict and steering.is_vague(point):
         outcome.rounding = inf
-    if outcome.rounding or not loop.corrector.strict or error <= AIM or not point.norm:
+    if outcome.rounding or not loop.corrector.strict or error <= TARGET_ERROR or not point.norm:
         return
     if not loop.is_vouched_for():
         outcome.rounding = inf  # Rounding kept x from being confirmed, unless a limit did.

@@ -6,10 +6,11 @@ things do: λ > 0, which bounds the error by ‖g‖/λ, and the rounding floor.
 
 from math import inf, sqrt
 
-from .._typing import Lanes
-from .bidiagonal import Bidiagonal, Projection
+from .._settings import StoppingMode
+from .._typing import PerItem
+from .bidiagonal import Bidiagonal, DampedLsqr
 from .criteria import (
-    AIM,
+    TARGET_ERROR,
     firmness,
     is_clear,
     is_damped,
@@ -20,9 +21,9 @@ from .criteria import (
     is_uneven,
     on_floor,
 )
-from .errors import DOUBT, gauss_radau_error, unseen_error
+from .errors import MAX_ERROR, gauss_radau_error, unseen_error
 from .floor import Scout
-from .rules import Care, Rules
+from .rules import Rules
 from .space import GRADED_NULL, NULL
 
 COLLINEAR = 1e-5  # by how much an uncentred table's least σ may lie below its least column
@@ -33,7 +34,10 @@ class Assurance:
 
     def __init__(self, matrix: Bidiagonal, rules: Rules) -> None:
         self._space, self._eps, self._wanted = rules.space, rules.eps, rules.wanted
-        self._aim, self._shallow = AIM / rules.stretch, rules.care is Care.ROUNDED
+        self._aim, self._shallow = (
+            TARGET_ERROR / rules.stretch,
+            rules.care is StoppingMode.ROUNDING_FLOOR,
+        )
         self._has_true_adjoint = not rules.mismatch
         self.scout = Scout(matrix, rules.eps, rules.space, rules.tolerance)
         self.null = False  # the scout has met a singular value that stands for zero
@@ -55,7 +59,7 @@ class Assurance:
         """The k of the best iterate that meets the gradient test; 0 if there is none."""
         return self.scout.best if self.below_floor else self._last
 
-    def allows(self, p: Projection, met: bool, too_soon: bool) -> bool:
+    def allows(self, p: DampedLsqr, met: bool, too_soon: bool) -> bool:
         """Whether to stop at p, which may have `met` the gradient test, or come `too_soon`."""
         self._damped = bool(p.multiplier) and is_damped(p, self._eps)
         space, self.finished = self._space, False
@@ -107,7 +111,7 @@ class Assurance:
             space.null = NULL * share
         return genuine
 
-    def unseen(self, p: Projection, least: float) -> Lanes:
+    def unseen(self, p: DampedLsqr, least: float) -> PerItem:
         """The error that may remain at p. `least` is a lower bound on A's singular values."""
         spread = self._space.spread
         least = max(least, self._space.least, self._space.probable_least)
@@ -129,11 +133,11 @@ class Assurance:
             return inf  # what passed for a null vector may be a true singular vector
         return unseen_error(p, max(least, COLLINEAR * spread * p.matrix.norm))
 
-    def _gauss_radau_applies(self, p: Projection) -> bool:
+    def _gauss_radau_applies(self, p: DampedLsqr) -> bool:
         """The bound needs a true adjoint, and a λ that damps rounding errors in A's null space."""
         return self._has_true_adjoint and p.multiplier > 0 and bool(is_damped(p, self._eps))
 
-    def _is_bounded(self, p: Projection) -> bool:
+    def _is_bounded(self, p: DampedLsqr) -> bool:
         """Whether λ or a known σ leaves no room for an error in x, nor in dx/dλ."""
         error: float = unseen_error(p, self._space.least)
         if error > self._aim or not p.multiplier or on_floor(p, self._eps):
@@ -141,10 +145,10 @@ class Assurance:
         self._firmness = self._firmness or firmness(p)
         return error <= self._aim * self._firmness
 
-    def _is_swamped(self, p: Projection) -> bool:
+    def _is_swamped(self, p: DampedLsqr) -> bool:
         return bool(is_swamped(p, self._eps, self._space))
 
-    def _has_seen_enough(self, p: Projection) -> bool:
+    def _has_seen_enough(self, p: DampedLsqr) -> bool:
         """Below the floor: go on while that is cheap, and follow a stall to see what causes it."""
         scout, space, eps, s = self.scout, self._space, self._eps, self.scout.projection
         falling, swamped = scout.best == p.k, self._is_swamped(p)
@@ -164,15 +168,15 @@ class Patience:
     def __init__(self, max_iter: int) -> None:
         self._limit, self._certain = max_iter / 2, inf
 
-    def waits(self, p: Projection) -> bool:
+    def waits(self, p: DampedLsqr) -> bool:
         """Whether both x and ‖r‖² may still be far off, although the gradient is small.
 
         That takes an ill-conditioned problem with a small residual. It is given as many iterations
         again, but never so many as to turn a success into a failure at the iteration limit.
         """
-        if p.k >= self._limit or p.gradient * sqrt(p.square) <= DOUBT * p.damped:
+        if p.k >= self._limit or p.gradient * sqrt(p.square) <= MAX_ERROR * p.damped:
             return False
         if p.gradient <= self._certain:
-            self._certain = DOUBT * sqrt(p.square) / p.inverse_norm()
+            self._certain = MAX_ERROR * sqrt(p.square) / p.inverse_norm()
             self._limit = min(self._limit, 2 * p.k)
         return bool(p.gradient > self._certain)

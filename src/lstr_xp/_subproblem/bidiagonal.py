@@ -2,17 +2,17 @@
 
 from math import inf, sqrt
 
-from .._typing import Lanes
-from .lanes import greater, lesser, over
+from .._typing import PerItem
+from .per_item import divide, maximum, minimum
 
 
 class Bidiagonal:
     """The (k + 1) × k lower bidiagonal Bₖ, with the α of the next column, divided by α₁."""
 
     def __init__(self, alpha: float) -> None:
-        self.alpha: list[Lanes] = [1.0 if alpha else 0.0]  # α₁ … αₖ₊₁
-        self.beta: list[Lanes] = []  # β₂ … βₖ₊₁
-        self.columns: list[tuple[Lanes, Lanes, Lanes]] = []  # (βⱼ₊₁², αⱼ₊₁², αⱼ₊₁βⱼ₊₁)
+        self.alpha: list[PerItem] = [1.0 if alpha else 0.0]  # α₁ … αₖ₊₁
+        self.beta: list[PerItem] = []  # β₂ … βₖ₊₁
+        self.columns: list[tuple[PerItem, PerItem, PerItem]] = []  # (βⱼ₊₁², αⱼ₊₁², αⱼ₊₁βⱼ₊₁)
         self.k = 0
         self.norm = self.alpha[0]  # the longest row or column: ‖B‖/2 ≤ norm ≤ ‖B‖ ≤ ‖A‖
 
@@ -31,7 +31,7 @@ class Bidiagonal:
         return True
 
 
-class Projection:
+class DampedLsqr:
     """Damped LSQR at a fixed λ: the norms of y(λ), its residual and its gradient, in O(1) a column.
 
     These are Paige and Saunders' rotations in squared (differential qd) form. They give
@@ -48,16 +48,16 @@ class Projection:
         "pivots", "q", "square",
     )  # fmt: skip
 
-    def __init__(self, matrix: Bidiagonal, multiplier: Lanes, k: int = 0) -> None:
+    def __init__(self, matrix: Bidiagonal, multiplier: PerItem, k: int = 0) -> None:
         self.matrix, self.multiplier, self.k = matrix, multiplier, 0
-        self.pivots: list[Lanes] = []
-        self.ell: list[Lanes] = []
-        self.q: list[Lanes] = []
-        self.gradient: Lanes = matrix.alpha[0]  # ‖Aᴴ(Ax − b) + λx‖
-        self.square: Lanes = 0.0  # ‖y‖²
-        self.damped: Lanes = 1.0  # ‖By − e₁‖² + λ‖y‖²
-        self.explained: Lanes = 0.0  # 1 − damped, without the cancellation
-        self._state: tuple[Lanes, ...] = (1.0, 1.0, 1.0, 0.0, 1.0, 0.0)
+        self.pivots: list[PerItem] = []
+        self.ell: list[PerItem] = []
+        self.q: list[PerItem] = []
+        self.gradient: PerItem = matrix.alpha[0]  # ‖Aᴴ(Ax − b) + λx‖
+        self.square: PerItem = 0.0  # ‖y‖²
+        self.damped: PerItem = 1.0  # ‖By − e₁‖² + λ‖y‖²
+        self.explained: PerItem = 0.0  # 1 − damped, without the cancellation
+        self._state: tuple[PerItem, ...] = (1.0, 1.0, 1.0, 0.0, 1.0, 0.0)
         if k:
             self.advance(k)
 
@@ -92,42 +92,42 @@ class Projection:
         self.square, self.explained = square, explained
 
     @property
-    def misfit(self) -> Lanes:
+    def misfit(self) -> PerItem:
         """‖By − e₁‖²."""
-        return greater(self.damped - self.multiplier * self.square, 0.0)
+        return maximum(self.damped - self.multiplier * self.square, 0.0)
 
     @property
-    def least_next_pivot(self) -> Lanes:
+    def least_next_pivot(self) -> PerItem:
         """ρ̄² + λ. The next pivot is ρ̄² + λ + β², with a β that is not known yet."""
         rhobar2 = self._state[0]
         return rhobar2 + self.multiplier
 
-    def solution(self) -> list[Lanes]:
+    def solution(self) -> list[PerItem]:
         """y = L⁻ᵀq."""
         return self._back(self.q)
 
-    def last_direction(self) -> list[Lanes]:
+    def last_direction(self) -> list[PerItem]:
         """dₖ = L⁻ᵀeₖ, the direction of the last step."""
         return self._back([0.0] * (self.k - 1) + [1.0])
 
-    def curvature(self, y: list[Lanes]) -> Lanes:
+    def curvature(self, y: list[PerItem]) -> PerItem:
         """yᵀ(BᵀB + λI)⁻¹y / ‖y‖², which is −d log‖y‖ / dλ."""
-        total, carry, unit = 0.0, 0.0, over(1.0, self.square**0.5)
+        total, carry, unit = 0.0, 0.0, divide(1.0, self.square**0.5)
         for entry, ell, pivot in zip(y, self.ell, self.pivots, strict=True):
             w = entry * unit - carry
             total += w * w / pivot
             carry = ell * w
         return total
 
-    def inverse_norm(self) -> Lanes:
+    def inverse_norm(self) -> PerItem:
         """An upper bound on ‖(BᵀB + λI)⁻¹‖: its trace Σ ‖dⱼ‖²/ρⱼ², or 1/λ."""
         trace, dd = 0.0, 1.0
         for ell, pivot in zip(self.ell, self.pivots, strict=True):
             trace += dd / pivot
             dd = 1.0 + ell * ell * dd
-        return lesser(trace, over(1.0, self.multiplier))
+        return minimum(trace, divide(1.0, self.multiplier))
 
-    def derivative(self, y: list[Lanes]) -> list[Lanes]:
+    def derivative(self, y: list[PerItem]) -> list[PerItem]:
         """dy/dλ = −(BᵀB + λI)⁻¹y."""
         scaled, carry = [], 0.0
         for entry, ell, pivot in zip(y, self.ell, self.pivots, strict=True):
@@ -136,7 +136,7 @@ class Projection:
             carry = ell * w
         return self._back(scaled)
 
-    def _back(self, rhs: list[Lanes]) -> list[Lanes]:
+    def _back(self, rhs: list[PerItem]) -> list[PerItem]:
         entry = 0.0
         out = [
             entry := value - ell * entry

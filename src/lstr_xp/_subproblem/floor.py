@@ -7,9 +7,9 @@ true singular value looks the same until it has been found.
 
 from math import inf, sqrt
 
-from .bidiagonal import Bidiagonal, Projection
+from .bidiagonal import Bidiagonal, DampedLsqr
 from .criteria import EXACT_FIT, has_landed, has_rebounded, is_regular
-from .space import Space
+from .space import MatrixInfo
 
 
 class Rebound:
@@ -19,7 +19,7 @@ class Rebound:
         self._eps, self._sum = eps, 0.0
         self.least, self._k = inf, 0
 
-    def turning_point(self, p: Projection) -> int:
+    def turning_point(self, p: DampedLsqr) -> int:
         """Take in an iteration. Returns the best k once the gradient has rebounded, else 0."""
         if not (g := p.gradient):
             return 0
@@ -37,21 +37,21 @@ class Scout:
     A null vector never lowers the gradient, so an iterate that does is free of them.
     """
 
-    def __init__(self, matrix: Bidiagonal, eps: float, space: Space, tolerance: float) -> None:
+    def __init__(self, matrix: Bidiagonal, eps: float, space: MatrixInfo, tolerance: float) -> None:
         self._space, self._tolerance = space, tolerance
-        self.projection, self._eps, self._rebound = Projection(matrix, 0.0), eps, Rebound(eps)
+        self.projection, self._eps, self._rebound = DampedLsqr(matrix, 0.0), eps, Rebound(eps)
         self.best = 0  # the best k since the floor was reached; 0 until then
         self.inverse = 0.0  # the trace of (BᵀB)⁻¹, which is 1/σ² once one σ is much the least
         self.drop = 1.0  # the last ‖r‖ over the one before it
         self._gradient = self._residual = inf  # at the best k
         self._dd = 1.0
-        # A better iterate was not taken, as it needs a σ between `Space.cutoff` and `Space.null`.
+        # A better iterate was not taken, as it needs a σ between `MatrixInfo.cutoff` and `MatrixInfo.null`.
         self.withheld = False
 
     def advance(self, k: int) -> bool:
         """Go on to the kth iterate, unless B shows a null vector first. Says whether it did."""
         p = self.projection
-        self._compare()  # again, since `Space.null` may have fallen
+        self._compare()  # again, since `MatrixInfo.null` may have fallen
         while p.k < k and not self._is_null():
             before = p.damped
             p.advance(p.k + 1)

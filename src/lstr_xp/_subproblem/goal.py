@@ -10,9 +10,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._typing import Lanes
-from .bidiagonal import Projection
-from .lanes import TINY, greater, over, where
+from .._typing import PerItem
+from .bidiagonal import DampedLsqr
+from .per_item import TINY, divide, maximum, where
 
 # Beyond this relative λ, x is Aᴴb/λ to rounding, and squares would soon underflow.
 LARGEST_MULTIPLIER = 1e100
@@ -23,11 +23,11 @@ SMALLEST_NOISE = 1e-15  # ‖r‖² is a difference, which cannot resolve less
 class Units(NamedTuple):
     """What 1 means in the subproblem."""
 
-    b: Lanes  # ‖b‖
-    a: Lanes  # ‖Aᴴb‖ / ‖b‖
+    b: PerItem  # ‖b‖
+    a: PerItem  # ‖Aᴴb‖ / ‖b‖
 
     @property
-    def x(self) -> Lanes:
+    def x(self) -> PerItem:
         return self.b / self.a
 
     def restore(self, norm: float, multiplier: float) -> tuple[float, float]:
@@ -40,7 +40,7 @@ class Radius:
 
     least = 0.0
 
-    def __init__(self, radius: Lanes, given: Lanes | None = None) -> None:
+    def __init__(self, radius: PerItem, given: PerItem | None = None) -> None:
         self.radius = radius
         self.given = radius if given is None else given  # in the caller's units
 
@@ -58,69 +58,71 @@ class Radius:
         return self.given if active else x_norm, multiplier
 
     @property
-    def most(self) -> Lanes:
+    def most(self) -> PerItem:
         return 1.0 / self.radius  # ‖y(λ)‖ ≤ ‖Aᴴb‖ / λ
 
-    def excess(self, p: Projection) -> Lanes:
+    def excess(self, p: DampedLsqr) -> PerItem:
         """The relative miss, positive when λ is too small."""
         return p.square**0.5 / self.radius - 1.0
 
-    def newton(self, p: Projection, curvature: Lanes) -> Lanes:
+    def newton(self, p: DampedLsqr, curvature: PerItem) -> PerItem:
         """Newton's step on 1/‖y(λ)‖ = 1/Δ, which is concave: it never passes the root."""
-        return p.multiplier + over(self.excess(p), curvature)
+        return p.multiplier + divide(self.excess(p), curvature)
 
-    def at_least(self, lam: Lanes, y: Lanes, r: Lanes, g: Lanes) -> Lanes:
+    def at_least(self, lam: PerItem, y: PerItem, r: PerItem, g: PerItem) -> PerItem:
         return y >= self.radius
 
-    def at_most(self, lam: Lanes, y: Lanes, r: Lanes, g: Lanes) -> Lanes:
+    def at_most(self, lam: PerItem, y: PerItem, r: PerItem, g: PerItem) -> PerItem:
         return g <= lam * (self.radius - y)  # ‖x(λ) − xₖ(λ)‖ ≤ g/λ
 
 
-class Noise:
+class NoiseNorm:
     """The smallest x with ‖Ax − b‖ ≤ noise."""
 
     least = 0.0
 
-    def __init__(self, noise: Lanes) -> None:
+    def __init__(self, noise: PerItem) -> None:
         self.noise = noise
 
     def scaled(self, units: Units) -> "Goal":
         if self.noise >= units.b:
             return Multiplier(inf)
         noise = self.noise / units.b
-        return Noise(noise if noise > SMALLEST_NOISE else 0.0)
+        return NoiseNorm(noise if noise > SMALLEST_NOISE else 0.0)
 
     def restore(self, units: Units, norm: float, lam: float, active: bool) -> tuple[float, float]:
         return units.restore(norm, lam)
 
     @property
-    def most(self) -> Lanes:
+    def most(self) -> PerItem:
         return 2.0 / (1.0 - self.noise * self.noise)  # ‖r‖² ≥ 1 − 2‖y‖ ≥ 1 − 2/λ
 
-    def excess(self, p: Projection) -> Lanes:
+    def excess(self, p: DampedLsqr) -> PerItem:
         """The relative miss, positive when λ is too small."""
         r = p.misfit**0.5
-        return (self.noise - r) / greater(greater(self.noise, r), TINY)
+        return (self.noise - r) / maximum(maximum(self.noise, r), TINY)
 
-    def newton(self, p: Projection, curvature: Lanes) -> Lanes:
+    def newton(self, p: DampedLsqr, curvature: PerItem) -> PerItem:
         """Newton's step on 1/‖r‖ = 1/noise in the variable 1/λ, where it is concave."""
         lam, slope = p.multiplier, curvature * p.square  # d‖r‖²/dλ = 2λ · slope
         r2 = p.misfit
-        first = greater(lam * lam + over(self.noise * self.noise - r2, slope), 0.0) ** 0.5
-        ratio = 1.0 + over(over((over(r2**0.5, self.noise) - 1.0) * over(r2, lam), lam), slope)
-        return where((lam == 0) | (r2 == 0), first, where(ratio > 0, over(lam, ratio), inf))
+        first = maximum(lam * lam + divide(self.noise * self.noise - r2, slope), 0.0) ** 0.5
+        ratio = 1.0 + divide(
+            divide((divide(r2**0.5, self.noise) - 1.0) * divide(r2, lam), lam), slope
+        )
+        return where((lam == 0) | (r2 == 0), first, where(ratio > 0, divide(lam, ratio), inf))
 
-    def at_least(self, lam: Lanes, y: Lanes, r: Lanes, g: Lanes) -> Lanes:
+    def at_least(self, lam: PerItem, y: PerItem, r: PerItem, g: PerItem) -> PerItem:
         return r <= self.noise
 
-    def at_most(self, lam: Lanes, y: Lanes, r: Lanes, g: Lanes) -> Lanes:
+    def at_most(self, lam: PerItem, y: PerItem, r: PerItem, g: PerItem) -> PerItem:
         return g <= 2 * lam**0.5 * (r - self.noise)  # ‖A(x(λ) − xₖ(λ))‖ ≤ g/(2√λ)
 
 
 class Multiplier:
     """A given λ."""
 
-    def __init__(self, multiplier: Lanes, given: Lanes | None = None) -> None:
+    def __init__(self, multiplier: PerItem, given: PerItem | None = None) -> None:
         self.least = self.most = multiplier
         self.given = multiplier if given is None else given  # in the caller's units
 
@@ -132,29 +134,29 @@ class Multiplier:
             return units.a * (units.b / self.given), self.given
         return units.restore(norm, lam)[0], self.given
 
-    def excess(self, p: Projection) -> Lanes:
+    def excess(self, p: DampedLsqr) -> PerItem:
         return 0.0
 
-    def newton(self, p: Projection, curvature: Lanes) -> Lanes:
+    def newton(self, p: DampedLsqr, curvature: PerItem) -> PerItem:
         return self.least
 
-    def at_least(self, lam: Lanes, y: Lanes, r: Lanes, g: Lanes) -> Lanes:
+    def at_least(self, lam: PerItem, y: PerItem, r: PerItem, g: PerItem) -> PerItem:
         return lam <= self.least
 
-    def at_most(self, lam: Lanes, y: Lanes, r: Lanes, g: Lanes) -> Lanes:
+    def at_most(self, lam: PerItem, y: PerItem, r: PerItem, g: PerItem) -> PerItem:
         return lam >= self.most
 
 
-Goal: TypeAlias = Radius | Noise | Multiplier
+Goal: TypeAlias = Radius | NoiseNorm | Multiplier
 
 
-def scaled_together(kind: type[Goal], given: Lanes, units: Units) -> tuple[Goal, Lanes]:
+def scaled_together(kind: type[Goal], given: PerItem, units: Units) -> tuple[Goal, PerItem]:
     """A batch's goals as one, and whether each is left as it is by `scaled`."""
     if kind is Radius:
         radius = np.where(given < inf, given / units.x, inf)
         return Radius(radius, given), radius > SMALLEST_RADIUS
-    if kind is Noise:
+    if kind is NoiseNorm:
         noise = given / units.b
-        return Noise(noise), (noise > SMALLEST_NOISE) & (noise < 1)
+        return NoiseNorm(noise), (noise > SMALLEST_NOISE) & (noise < 1)
     multiplier = given / units.a / units.a
     return Multiplier(multiplier, given), multiplier < LARGEST_MULTIPLIER

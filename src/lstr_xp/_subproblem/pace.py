@@ -4,16 +4,16 @@ from math import ceil, inf
 
 import numpy as np
 
-from .._typing import Lanes
+from .._typing import PerItem
 from .criteria import DEPTH
-from .lanes import where
+from .per_item import where
 
 USUAL, LONGEST = 10, 32  # steps of a burst
 WASTE = 10  # a longer burst adds at most one step for so many that are made
 CAUTION = 0.7  # convergence tends to speed up
 
 
-def steps_left(now: Lanes, before: Lanes, steps: int, target: Lanes, eps: float) -> Lanes:
+def steps_left(now: PerItem, before: PerItem, steps: int, target: PerItem, eps: float) -> PerItem:
     """At the rate at which the gradient fell in the last `steps`. Past the target, to the floor."""
     target = where(now > target, target, DEPTH * eps)
     with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""One goal pursued through the Krylov spaces: a `Tracker` moves λ, and `Stopping` ends it."""
+"""One goal pursued through the Krylov spaces: a `MultiplierTracker` moves λ, and `Stopping` ends it."""
 
 from math import inf
 
@@ -8,12 +8,12 @@ from .._status import Status
 from .._typing import HostArray
 from . import early
 from .assurance import Assurance
-from .bidiagonal import Bidiagonal, Projection
-from .goal import Goal, Noise, Radius
+from .bidiagonal import Bidiagonal, DampedLsqr
+from .goal import Goal, NoiseNorm, Radius
 from .pace import burst_length, steps_left
 from .rules import Rules
+from .secular import Coefficients, MultiplierTracker, estimated_norms
 from .stopping import Stopping
-from .tracker import Point, Tracker, estimated_norms
 
 LIMITS = Status.MAX_ITER, Status.MAX_BOUNDARY_ITER, Status.TIME_LIMIT
 
@@ -22,9 +22,9 @@ class Search:
     """Takes in the columns of B, gives an answer, and goes on if that answer is sent back."""
 
     def __init__(self, matrix: Bidiagonal, goal: Goal, rules: Rules) -> None:
-        self.rules, self.tracker = rules, Tracker(matrix, goal, rules)
+        self.rules, self.tracker = rules, MultiplierTracker(matrix, goal, rules)
         self.radius: float = goal.radius if isinstance(goal, Radius) else inf
-        self.noise: float = goal.noise if isinstance(goal, Noise) else inf
+        self.noise: float = goal.noise if isinstance(goal, NoiseNorm) else inf
         self.stopping = Stopping(self.tracker, rules, self.radius, self.noise)
         self.assurance = self.stopping.assuring
         self.limit: Status | None = None  # the limit that ended the search after its gradient test
@@ -35,7 +35,7 @@ class Search:
         return self.tracker.goal
 
     @property
-    def projection(self) -> Projection:
+    def projection(self) -> DampedLsqr:
         return self.tracker.projection
 
     def advance(self) -> bool:
@@ -84,7 +84,7 @@ class Search:
         k = self.stopping.assuring.chosen if self.stopping.assuring else 0
         if not k or 0 < self.tracker.crossing <= k:
             return None
-        return np.array(Projection(self.projection.matrix, self.goal.least, k).solution())
+        return np.array(DampedLsqr(self.projection.matrix, self.goal.least, k).solution())
 
     def residual(self) -> float:
         """‖r‖ by the recurrences."""
@@ -93,7 +93,7 @@ class Search:
         p, radius = self.projection, self.radius if self.tracker.crossing else None
         return estimated_norms(p.multiplier, p.square, p.damped, radius)[1]
 
-    def conclude(self, status: Status) -> tuple[Status, Point]:
+    def conclude(self, status: Status) -> tuple[Status, Coefficients]:
         """The answer in the present space."""
         tracker, stopping, goal = self.tracker, self.stopping, self.goal
         if stopping.assuring:
@@ -119,7 +119,9 @@ class Search:
     def aim_at(self, value: float) -> None:
         """Solve for another radius or noise norm in the recurrences, since they misjudge x."""
         goal = self.goal
-        self.tracker.aim_at(Radius(value, goal.given) if isinstance(goal, Radius) else Noise(value))
+        self.tracker.aim_at(
+            Radius(value, goal.given) if isinstance(goal, Radius) else NoiseNorm(value)
+        )
         self.tracker.forget_later()
 
     def retreat(self) -> bool:
@@ -138,7 +140,7 @@ class Search:
         if not k or not (assurance.below_floor or status in (Status.CONVERGED, *LIMITS)):
             return status
         if self.stopping.halts and 0 < tracker.crossing <= k:
-            tracker.projection = Projection(self.projection.matrix, 0.0, tracker.crossing)
+            tracker.projection = DampedLsqr(self.projection.matrix, 0.0, tracker.crossing)
             self._halted = True
             return Status.STEIHAUG_TOINT
         if k < self.projection.k:

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from math import sqrt
 
-from .._typing import Lanes
+from .._typing import PerItem
 
-NULL, GRADED_NULL = 16.0, 4.0  # see `Space.null`
+NULL, GRADED_NULL = 16.0, 4.0  # see `MatrixInfo.null`
 GRADED = 1e-2  # a smaller ratio of two columns' norms can hide a σ below the floor
 
 
@@ -15,7 +15,7 @@ def growth(terms: int) -> float:
 
 
 def lstsq_cutoff(m: int, n: int) -> float:
-    """The value of `Space.cutoff` for an m × n matrix.
+    """The value of `MatrixInfo.cutoff` for an m × n matrix.
 
     `lstsq` counts a singular value as zero below max(m, n) eps σ₁, and the promise of accuracy
     covers every larger one. In a tiny matrix that cutoff is below `NULL`. A singular value between
@@ -25,12 +25,12 @@ def lstsq_cutoff(m: int, n: int) -> float:
 
 
 @dataclass(slots=True)
-class Space:
+class MatrixInfo:
     """The searches of one Krylov space share it, and the iteration adds what it learns."""
 
-    least: Lanes = 0.0  # a lower bound on A's singular values that the caller knows
+    least: PerItem = 0.0  # a lower bound on A's singular values that the caller knows
     orthogonal: int = 0  # vectors
-    spread: Lanes = 1.0  # the least column's norm (or a typical row's) over the largest, if not 0
+    spread: PerItem = 1.0  # the least column's norm (or a typical row's) over the largest, if not 0
     tall: bool = False  # m ≥ n
     growth: float = 1.0  # of the rounding error in Aᴴu, which is a sum of m terms
     probed: bool = False  # until then, `spread` is that of the entries of Aᴴb

@@ -8,13 +8,13 @@ from math import log2, sqrt
 
 from .criteria import floor
 from .rules import Rules
-from .tracker import Tracker
+from .secular import MultiplierTracker
 
 LEAST_ITERATIONS = 200  # An earlier plateau is cheap to wait out.
 SPARE_DOUBLINGS = 2  # The trend is extrapolated to four times `max_iter`, since it may improve.
 
 
-def has_stalled(tracker: Tracker, rules: Rules, noise: float) -> bool:
+def has_stalled(tracker: MultiplierTracker, rules: Rules, noise: float) -> bool:
     """Whether the residual would miss the noise norm, if each doubling of k gained as the last did.
 
     A matched pair has plateaus too. So LSQR's backward-error test must also hold, for a change in A

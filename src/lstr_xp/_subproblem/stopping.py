@@ -2,15 +2,16 @@
 
 from math import inf
 
+from .._settings import StoppingMode
 from .._status import Status
 from .assurance import Assurance, Patience
-from .bidiagonal import Projection
+from .bidiagonal import DampedLsqr
 from .criteria import on_floor
 from .early import best_gain, decrease, gain
 from .floor import Rebound
-from .rules import Care, Rules
+from .rules import Rules
+from .secular import MultiplierTracker
 from .stall import has_stalled
-from .tracker import Tracker
 
 NEAR = 1e4  # in units of eps‖B‖: a gradient above it is far from the floor
 
@@ -18,17 +19,19 @@ NEAR = 1e4  # in units of eps‖B‖: a gradient above it is far from the floor
 class Stopping:
     """The tests of one search. `radius` and `noise` are infinite unless they are its goal."""
 
-    def __init__(self, tracker: Tracker, rules: Rules, radius: float, noise: float) -> None:
+    def __init__(
+        self, tracker: MultiplierTracker, rules: Rules, radius: float, noise: float
+    ) -> None:
         self._tracker, self._rules, self._radius, self._noise = tracker, rules, radius, noise
         self.min_iter = rules.min_iter
         self.fraction = rules.fraction if radius < inf else 1.0
         self.halts = rules.steihaug_toint and radius < inf
         self.best_gain = inf  # an upper bound on the optimal 1 − ‖r‖²
-        careful = rules.care in (Care.ROUNDED, Care.FULL)
+        careful = rules.care in (StoppingMode.ROUNDING_FLOOR, StoppingMode.FORWARD_ERROR)
         # It may hold the search back, until it has chosen an iterate.
         self.assuring = Assurance(tracker.projection.matrix, rules) if careful else None
         self.turned = False  # the gradient has been as low as rounding lets it
-        self._patience = Patience(rules.max_iter) if rules.care is Care.PATIENT else None
+        self._patience = Patience(rules.max_iter) if rules.care is StoppingMode.GALAHAD else None
         self._rebound, self._near = Rebound(rules.eps), NEAR * rules.eps
         self._may_stall = noise < inf and rules.mismatch > 0
         self.stalled = False  # the search has ended by `has_stalled`
@@ -36,7 +39,7 @@ class Stopping:
         plain = self.fraction == 1 and rules.max_boundary_iter is None and not self.halts
         self.calm = rules.max_iter if plain and not self._may_stall else 0
 
-    def is_far(self, p: Projection) -> bool:
+    def is_far(self, p: DampedLsqr) -> bool:
         """Whether no test can hold."""
         return p.k < self.calm and p.gradient > self._tracker.target + self._near * p.matrix.norm
 
@@ -58,7 +61,7 @@ class Stopping:
         )
         return Status.INACCURATE if self.stalled else None
 
-    def turning_point(self, p: Projection) -> int:
+    def turning_point(self, p: DampedLsqr) -> int:
         """Inside the region, with no assurance: the k to go back to after a rebound, or 0."""
         if self.calm and p.gradient > self._near * p.matrix.norm:
             return 0

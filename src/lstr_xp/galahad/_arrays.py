@@ -6,8 +6,7 @@ from typing import Any
 import array_api_compat as compat
 
 from .. import _backends
-from .._backends.backend import dtype_name
-from .._backends.subnormals import spoils_b
+from .._backends.backend import dtype_name, spoils_b
 from .._backends.vectors import precision_of
 from .._typing import Array, Scalar
 

@@ -7,11 +7,11 @@ from math import isnan
 from typing import Any, NamedTuple, TextIO
 
 from .._backends.vectors import Precision
-from .._basis.plan import LEAST_WINDOW, Plan
+from .._basis.storage import LEAST_WINDOW, BasisPlan
 from .._engine import options as _options
-from .._iteration.settings import Settings, default_rtol
+from .._iteration.outcome import Settings, default_rtol
 from .._result import warn
-from .._subproblem.rules import Care
+from .._settings import StoppingMode
 
 STOP_RELATIVE = 2.0**-26  # √eps in double precision
 STREAMS = ("error", "out")
@@ -54,15 +54,15 @@ class ControlFields(NamedTuple):
                 warn(f"options[{key!r}] is no control of LSTR, and is ignored{hint}", UserWarning)
         return self._replace(**values)
 
-    def plan(self) -> Plan:
+    def plan(self) -> BasisPlan:
         """The two-pass method, whose second pass starts after the extra vectors."""
         capacity = 0 if self.space_critical else max(self.extra_vectors, 0)
-        return Plan(capacity, orthogonal=0, compress=False)
+        return BasisPlan(capacity, orthogonal=0, compress=False)
 
-    def one_pass_plan(self) -> Plan | None:
+    def one_pass_plan(self) -> BasisPlan | None:
         """A compressed window, for products that a second pass cannot repeat; if there is space."""
         capacity = max(self.extra_vectors, LEAST_WINDOW)
-        return None if self.space_critical else Plan(capacity, orthogonal=0, compress=True)
+        return None if self.space_critical else BasisPlan(capacity, orthogonal=0, compress=True)
 
     def settings(self, shape: tuple[int, int], precision: Precision) -> Settings:
         """The iteration's settings. The default tolerance follows the precision."""
@@ -70,7 +70,9 @@ class ControlFields(NamedTuple):
         return Settings(
             rtol=default_rtol(precision) if default else max(self.stop_relative, 0.0),
             atol=max(self.stop_absolute, 0.0),
-            care=Care.PATIENT if default and self.stop_absolute <= 0 else Care.NONE,
+            care=StoppingMode.GALAHAD
+            if default and self.stop_absolute <= 0
+            else StoppingMode.GRADIENT,
             min_iter=least,
             max_iter=self.itmax if self.itmax >= 0 else least + _options.default_max_iter(shape),
             max_boundary_iter=self.itmax_on_boundary if self.itmax_on_boundary >= 0 else None,

@@ -8,12 +8,12 @@ from collections.abc import Generator
 from time import monotonic
 from typing import Any, NamedTuple, TypeAlias
 
-from .._backends.maps import Swept
-from .._basis.plan import Plan
-from .._iteration.krylov import Krylov
+from .._backends.vectors import SweepReply
+from .._basis.storage import BasisPlan
+from .._iteration.krylov import KrylovSpace
 from .._iteration.lstr import Lstr
-from .._iteration.settings import Outcome, Settings
-from .._operators.requests import Read, Start, Steps, Sweep, T
+from .._iteration.outcome import Outcome, Settings
+from .._operators.requests import Read, Routine, Start, Sweep, T
 from .._status import Status
 from .._subproblem.goal import Radius
 from .._typing import Array
@@ -34,17 +34,17 @@ class Ask(NamedTuple):
 Dialogue: TypeAlias = Generator[Ask, tuple[Any, Any], T]
 
 
-class Driver:
+class ReverseCommunicationDriver:
     """One problem, and the Krylov space that its restarts share."""
 
     def __init__(self, arrays: Arrays) -> None:
         self.arrays = arrays
         self.allocating = ""  # what a failed allocation was for
         self._lstr: Lstr | None = None
-        self._plan: Plan
-        self._reserve: Plan | None = None  # the plan to turn to if a second pass fails
+        self._plan: BasisPlan
+        self._reserve: BasisPlan | None = None  # the plan to turn to if a second pass fails
         self._b: Array | None = None  # from the entry, which spares one request 4
-        self._first: Swept | None = None  # the product that showed the working dtype
+        self._first: SweepReply | None = None  # the product that showed the working dtype
 
     def solve(self, u: Any, radius: float, controls: ControlFields, log: Log) -> Dialogue[Outcome]:
         """Begin, or restart if there has been a beginning. u holds b."""
@@ -72,10 +72,10 @@ class Driver:
         self.allocating = name
         return self.arrays.vectors.zeros(self.arrays.shape[name != "u"])
 
-    def _adopt(self, plan: Plan, reserve: Plan | None) -> None:
+    def _adopt(self, plan: BasisPlan, reserve: BasisPlan | None) -> None:
         """Begin a Krylov space."""
         arrays, self._plan, self._reserve = self.arrays, plan, reserve
-        self._lstr = Lstr(Krylov(arrays.vectors, arrays.shape[1], arrays.unit, plan))
+        self._lstr = Lstr(KrylovSpace(arrays.vectors, arrays.shape[1], arrays.unit, plan))
 
     def _attempt(self, radius: float, settings: Settings) -> Dialogue[Outcome]:
         assert self._lstr
@@ -84,7 +84,7 @@ class Driver:
         self._b = None
         return outcome
 
-    def _serve(self, steps: Steps[T]) -> Dialogue[T]:
+    def _serve(self, steps: Routine[T]) -> Dialogue[T]:
         reply: Any = None
         while True:
             self.allocating = "workspace"
@@ -103,7 +103,7 @@ class Driver:
                 reply = self.arrays.vectors.read(request.scalars)
             del request
 
-    def _open(self, b: Array) -> Dialogue[Swept]:
+    def _open(self, b: Array) -> Dialogue[SweepReply]:
         """The first product. As in `solve`, the dtype of A may widen the working dtype."""
         arrays = self.arrays
         w = yield from self._ask(ADJOINT, arrays.vectors.copy(b), self.zeros("v"))
@@ -111,11 +111,11 @@ class Driver:
         b = arrays.take("u", b)
         return b, arrays.take("v", w), arrays.vectors.square(b)
 
-    def _start(self) -> Dialogue[Swept]:
+    def _start(self) -> Dialogue[SweepReply]:
         first, self._first = self._first, None
         return first or (yield from self._adjoint((yield from self._fresh_b()), None))
 
-    def _sweep(self, v: Array, u: Array | None, c: float, gain: float) -> Dialogue[Swept]:
+    def _sweep(self, v: Array, u: Array | None, c: float, gain: float) -> Dialogue[SweepReply]:
         """gain (Av − cu) is request 2 on the vectors −gain · c · u and gain · v."""
         if u is None:
             u = yield from self._fresh_b()
@@ -123,7 +123,7 @@ class Driver:
         product = yield from self._ask(FORWARD, scaled(u, -gain * c), scaled(v, gain))
         return (yield from self._adjoint(self.arrays.take("u", product), u))
 
-    def _adjoint(self, u: Array, out: Array | None) -> Dialogue[Swept]:
+    def _adjoint(self, u: Array, out: Array | None) -> Dialogue[SweepReply]:
         """Aᴴu is request 3 with v = 0. The caller gets u, and the iteration a copy in `out`."""
         vectors, self.allocating = self.arrays.vectors, "u"
         kept = vectors.copy(u, out)

@@ -3,8 +3,7 @@
 from math import nan
 from typing import NamedTuple
 
-from .._iteration.history import Iteration
-from .._iteration.settings import Outcome
+from .._iteration.outcome import Iteration, Outcome
 from .._status import Status
 
 # Entries and requests

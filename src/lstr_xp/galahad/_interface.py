@@ -6,9 +6,9 @@ from errno import ENOMEM
 from os import PathLike
 from typing import Any
 
-from .._backends.dynamo import uncompiled
+from .._backends.runtime import uncompiled
 from .._engine import options as _options
-from .._iteration.settings import Outcome
+from .._iteration.outcome import Outcome
 from .._operators.requests import T
 from .._result import ConvergenceWarning, warn
 from .._status import Status
@@ -17,7 +17,7 @@ from .._typing import Array
 from . import _inform, _specfile
 from ._arrays import Arrays
 from ._controls import ControlFields, integer
-from ._driver import Dialogue, Driver
+from ._driver import Dialogue, ReverseCommunicationDriver
 from ._inform import (
     BAD_ARGUMENT,
     BAD_ENTRY,
@@ -35,7 +35,7 @@ from ._printing import Log
 class _Solve:
     """A solve that waits for a reply."""
 
-    driver: Driver
+    driver: ReverseCommunicationDriver
     dialogue: Dialogue[Outcome]
     log: Log
     arguments: tuple[int, int, float]  # m, n and the radius
@@ -53,7 +53,7 @@ class LSTR:
     """
 
     _controls: ControlFields | None
-    _driver: Driver | None
+    _driver: ReverseCommunicationDriver | None
     _solve: _Solve | None
 
     def __init__(self) -> None:
@@ -196,7 +196,7 @@ class LSTR:
     ) -> _Solve:
         shape, radius = arguments[:2], arguments[2]
         if not self._driver:
-            self._driver = Driver(Arrays(shape, u, v))
+            self._driver = ReverseCommunicationDriver(Arrays(shape, u, v))
         elif shape != (before := self._driver.arrays.shape):
             raise ValueError(f"(m, n) changed from {before} to {shape}; a new A needs status 1")
         log = Log(controls)

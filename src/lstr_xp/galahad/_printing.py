@@ -3,7 +3,7 @@
 import sys
 from typing import TextIO
 
-from .._iteration.history import Iteration
+from .._iteration.outcome import Iteration
 from ._controls import ControlFields
 from ._inform import ADJOINT, FORWARD, RESET, InformFields
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._engine.options import pair
-from .._typing import Array, Lanes
+from .._typing import Array, PerItem
 from ._layout import Layout
 from ._rows import Rows
 
@@ -20,14 +20,14 @@ class Bounds:
         self._xp, self._lower, self._upper = rows.xp, lower, upper
         self.fixed = rows.host(lower == upper)
 
-    def ends(self, items: Lanes) -> tuple[Array, Array]:
+    def ends(self, items: PerItem) -> tuple[Array, Array]:
         return self._lower[items], self._upper[items]
 
-    def clip(self, items: Lanes, x: Array) -> Array:
+    def clip(self, items: PerItem, x: Array) -> Array:
         lower, upper = self.ends(items)
         return self._xp.minimum(self._xp.maximum(x, lower), upper)
 
-    def room(self, items: Lanes, x: Array, gradient: Array) -> Array:
+    def room(self, items: PerItem, x: Array, gradient: Array) -> Array:
         """How far each entry can move downhill. With no slope, curvature may lead either way."""
         xp, (lower, upper) = self._xp, self.ends(items)
         return xp.where(gradient > 0, x - lower, xp.where(gradient < 0, upper - x, upper - lower))

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._result import AccuracyWarning, warn
-from .._typing import Array, HostArray, Lanes
+from .._typing import Array, HostArray, PerItem
 from ._entry_names import EntryNames
 from ._formed import form
 from ._model import Model, working
@@ -30,8 +30,8 @@ class CovarianceFactor:
     """All that a covariance follows from. Each array has the items along its first axis."""
 
     factors: HostArray | None  # R, if the fit formed J
-    residual_norms: Lanes
-    fixed: Lanes  # the parameters whose two bounds are equal
+    residual_norms: PerItem
+    fixed: PerItem  # the parameters whose two bounds are equal
     residual_count: int
     eps: float
     names: EntryNames
@@ -114,7 +114,7 @@ class CovarianceFactor:
             )
         return _triangular_factors(self.form_jacobian(), self.fixed)
 
-    def _warn_of_inf(self, unknown: Lanes) -> None:
+    def _warn_of_inf(self, unknown: PerItem) -> None:
         m, n = self.residual_count, int((~self.fixed).sum(axis=1).max())
         if m <= n:
             cause = f"{m} residuals cannot show the noise beside {n} parameters"
@@ -156,7 +156,7 @@ def covariance_at(model: Model, point: Point) -> CovarianceFactor:
     )
 
 
-def _triangular_factors(transposed: Array, fixed: Lanes) -> HostArray:
+def _triangular_factors(transposed: Array, fixed: PerItem) -> HostArray:
     """R of J = QR for each item, from Jᵀ. If J is not finite, neither is R.
 
     The columns of `fixed` parameters count as zero, even where they are not finite.

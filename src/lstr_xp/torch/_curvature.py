@@ -6,7 +6,7 @@ large, and where J is singular at a minimiser promises a gain that no step deliv
 
 import numpy as np
 
-from .._typing import Array, Lanes
+from .._typing import Array, PerItem
 from ._implicit import Implicit
 from ._model import Model
 from ._point import Point
@@ -49,21 +49,21 @@ class Curvature:
         z = np.einsum("ijk,ik->ij", self._vectors, -self._slopes / self._floored())
         return self._step(z)
 
-    def falls(self, length: float, least: Lanes) -> Lanes:
+    def falls(self, length: float, least: PerItem) -> PerItem:
         """Whether a step along `lowest` should gain more than `least`."""
         lowest = -self._values[:, 0]
         return (lowest > self._rounding) & (lowest * length * length > least)
 
-    def gain(self) -> Lanes:
+    def gain(self) -> PerItem:
         """The share of the cost that Newton's step would save, if each curvature were positive."""
         return (self._slopes * (self._slopes / self._floored())).sum(axis=1)
 
-    def _floored(self) -> Lanes:
+    def _floored(self) -> PerItem:
         return np.maximum(
             abs(self._values), np.where(self._rounding > 0, self._rounding, 1.0)[:, None]
         )
 
-    def _step(self, z: Lanes) -> Array:
+    def _step(self, z: PerItem) -> Array:
         """Rounding errors must not move a parameter off zero: they would pass for its size."""
         rows = self._rows
         v = rows.times(self._basis, rows.place(z))

@@ -5,12 +5,14 @@ Near a minimiser nearly all steps are Gauss-Newton's own, inside the region. The
 
 import numpy as np
 
-from .._typing import HostArray, Lanes
+from .._typing import HostArray, PerItem
 
 CONDITION = 1e8  # of the equations, with their diagonal scaled to 1. The step keeps half its digits
 
 
-def damped(J: HostArray, w: HostArray, b: HostArray, multiplier: Lanes) -> tuple[HostArray, Lanes]:
+def damped(
+    J: HostArray, w: HostArray, b: HostArray, multiplier: PerItem
+) -> tuple[HostArray, PerItem]:
     """z for min ‖J diag(w) z − b‖² + λ‖z‖², and whether it can be trusted. J is transposed."""
     A = J * w[:, :, None]
     H, diagonal = A @ A.swapaxes(1, 2), np.arange(w.shape[1])

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import torch
 
-from .._backends.dynamo import uncompiled
+from .._backends.runtime import uncompiled
 from .._storage import numbered, opened
 from ._covariance import CovarianceFactor
 

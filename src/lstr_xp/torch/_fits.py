@@ -6,7 +6,7 @@ from math import inf
 
 import numpy as np
 
-from .._typing import Array, Lanes
+from .._typing import Array, PerItem
 from ._ending import Ending
 from ._model import Model
 from ._point import Point
@@ -24,21 +24,21 @@ class Stage(IntEnum):
 class Fits(Record):
     point: Point
     scale: Array
-    radius: Lanes
+    radius: PerItem
     extent: Array  # the largest |x| so far
     effective: Array  # the parameters that have ever had an effect
     inert: Array  # and those that a review found to have none
-    change: Lanes  # ‖Jp‖/‖r‖ of the last step taken
-    iterations: Lanes
-    slow: Lanes  # the steps have been shrinking slowly, near a minimiser
-    patience: Lanes  # the iteration from which Newton's method may then be tried
-    restraints: Lanes  # at this point
-    attempt: Lanes  # how many scales have given no step from it
-    fresh: Lanes  # no step has been tried in the present one
-    stationary: Lanes  # its first was negligible. Shrinking makes any later one so
-    stuck: Lanes
-    stage: Lanes
-    ending: Lanes
+    change: PerItem  # ‖Jp‖/‖r‖ of the last step taken
+    iterations: PerItem
+    slow: PerItem  # the steps have been shrinking slowly, near a minimiser
+    patience: PerItem  # the iteration from which Newton's method may then be tried
+    restraints: PerItem  # at this point
+    attempt: PerItem  # how many scales have given no step from it
+    fresh: PerItem  # no step has been tried in the present one
+    stationary: PerItem  # its first was negligible. Shrinking makes any later one so
+    stuck: PerItem
+    stage: PerItem
+    ending: PerItem
 
     @classmethod
     def at(cls, point: Point, scale: Array) -> "Fits":
@@ -61,7 +61,7 @@ class Fits(Record):
         self.radius = np.maximum(model.rows.norms(scale * self.point.x), self.point.norm)
         self.restraints = np.zeros_like(self.restraints)
 
-    def move(self, model: Model, point: Point, natural: Array, change: Lanes) -> None:
+    def move(self, model: Model, point: Point, natural: Array, change: PerItem) -> None:
         """A column that shrinks frees its parameter only by and by. A restraint wears off."""
         maximum, zeros = model.rows.xp.maximum, np.zeros_like(self.attempt)
         self.slow = (
@@ -73,7 +73,7 @@ class Fits(Record):
         self.scale = maximum(natural, self.scale / 2)
         self.restraints, self.attempt, self.fresh = zeros, zeros, zeros == 0
 
-    def end(self, mask: Lanes, ending: Ending) -> None:
+    def end(self, mask: PerItem, ending: Ending) -> None:
         """Those that have ended already keep their ending."""
         if (mask := mask & (self.stage != Stage.ENDED)).any():
             self.stage = np.where(mask, Stage.ENDED, self.stage)

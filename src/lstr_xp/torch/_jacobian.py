@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._backends.dynamo import uncompiled
+from .._backends.runtime import uncompiled
 from .._engine.options import function
 from .._operators.operator import Operator
 from ._layout import Layout

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.dynamo import uncompiled
+from .._backends.runtime import uncompiled
 from .._engine import options as _options
 from .._engine.progress import Bar, descent
 from ._bounds import checked_bounds

@@ -12,10 +12,10 @@ from .._batch.run import run_batch
 from .._engine.options import Options
 from .._engine.session import Session
 from .._operators.operator import Operator
+from .._settings import InnerSolve, StoppingMode
 from .._status import Status
 from .._subproblem.goal import Goal, Multiplier, Radius
-from .._subproblem.rules import Care
-from .._typing import Array, Lanes
+from .._typing import Array, PerItem
 from ._direct import damped
 from ._implicit import Implicit
 from ._model import SHORT, Model
@@ -25,15 +25,15 @@ from ._rows import HostRows, Record, merged
 # A step in so few dimensions is found to rounding, as is one with a formed J. In more, LSTR ends
 # once it is sure of a fraction of the best decrease, or at a limit that grows on demand.
 EXACT, FRACTION, LIMIT = 20, 0.9, 10
-BARE: dict[str, Any] = {"care": Care.NONE, "rows": 0, "audit": False, "test_adjoint": False}
+BARE = InnerSolve(StoppingMode.GRADIENT, is_checked=False)
 
 
 @dataclass
 class Solution(Record):
     p: Array  # diag(w) z
-    length: Lanes  # ‖z‖
-    multiplier: Lanes
-    iterations: Lanes
+    length: PerItem  # ‖z‖
+    multiplier: PerItem
+    iterations: PerItem
 
 
 class Linear:
@@ -51,7 +51,9 @@ class Linear:
     def is_late(self) -> bool:
         return monotonic() >= self._deadline
 
-    def solve(self, point: Point, w: Array, r: Array, kind: type[Goal], values: Lanes) -> Solution:
+    def solve(
+        self, point: Point, w: Array, r: Array, kind: type[Goal], values: PerItem
+    ) -> Solution:
         """For radii or for multipliers."""
         norm, is_radius = self._rows.column(point.norm), kind is Radius
         values, zeros = values / point.norm if is_radius else values, np.zeros(len(values))
@@ -69,7 +71,7 @@ class Linear:
             found = merged(found, left, Solution(*rest))
         return replace(found, p=w * (found.p * norm), length=found.length * point.norm)
 
-    def correction(self, point: Point, w: Array, miss: Array, multiplier: Lanes) -> Solution:
+    def correction(self, point: Point, w: Array, miss: Array, multiplier: PerItem) -> Solution:
         """The move that cancels `miss` under this damping.
 
         With no formed J it stays in the step's Krylov space, and so costs only one product.
@@ -91,14 +93,14 @@ class Linear:
             else:
                 A = (J[0] * weights[:, None]).T
             options = self._options(int((weights != 0).sum()))
-            session = Session(A, r[0] / -float(point.norm[0]), options, False, **BARE)
+            session = Session(A, r[0] / -float(point.norm[0]), options, False, BARE)
             self._kept = (r, w, session) if r is point.r else self._kept
         self._last, (result,) = session, session.run([goal])
         z = result.x[None] * (np.nan if result.status is Status.NOT_FINITE else 1.0)
         return [z, *map(np.atleast_1d, (result.x_norm, result.multiplier, result.iterations))]
 
     def _together(
-        self, point: Point, w: Array, b: Array, kind: type[Goal], values: Lanes
+        self, point: Point, w: Array, b: Array, kind: type[Goal], values: PerItem
     ) -> list[Any]:
         xp, z, scalars = self._rows.xp, w * 0.0, np.zeros((3, len(values)))
         A = point.J * w[:, :, None]
@@ -106,7 +108,7 @@ class Linear:
             items = place if isinstance(place, slice) else place[0][:, 0]
             options, given = self._options(count), values[items]
             stack = xp.swapaxes(A[place], 1, 2)
-            found = run_batch(stack, b[items], kind, lambda _, v=given: v, options, **BARE)  # type: ignore[misc]
+            found = run_batch(stack, b[items], kind, lambda _, v=given: v, options, BARE)  # type: ignore[misc]
             z[place], scalars[:, items] = (
                 found.x,
                 (found.x_norm, found.multiplier, found.iterations),

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backends.fork import cached_property
+from .._backends.runtime import cached_property
 from ._clipping import loss_scale
 from ._graph import Noise, checked_pull, nodes, pull, pull_each, recording, require_linear
 from ._layout import Layout

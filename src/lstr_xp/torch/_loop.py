@@ -8,7 +8,7 @@ from math import inf, sqrt
 
 import numpy as np
 
-from .._typing import Array, Lanes
+from .._typing import Array, PerItem
 from . import _scales
 from ._curvature import WHOLE, Curvature
 from ._ending import Ending
@@ -95,7 +95,7 @@ class Loop:
             self._retry(some, interior[stuck])
         return None
 
-    def _try(self, fits: Fits, step: Step, polishing: Lanes) -> None:
+    def _try(self, fits: Fits, step: Step, polishing: PerItem) -> None:
         model, point = self._model, fits.point
         trial = model.evaluate(point.items, step.x)
         gain = point.gain(self._rows, trial.r - point.r)
@@ -117,7 +117,7 @@ class Loop:
             self._arrive(some, step[accepted], trial[accepted], polishing[accepted])
         fits.stuck = polishing & (fits.iterations == before)
 
-    def _is_curved(self, point: Point, step: Step, miss: Array, ratio: Lanes) -> Lanes:
+    def _is_curved(self, point: Point, step: Step, miss: Array, ratio: PerItem) -> PerItem:
         """Whether a correction is worth its solve."""
         size = self._rows.norms(miss)
         # A correction is no longer than size/(2√λ), since σ/(σ² + λ) is at most that.
@@ -126,8 +126,8 @@ class Loop:
         return (ratio > -inf) & ((ratio <= GOOD) | ~(short | straight))
 
     def _bend(
-        self, point: Point, step: Step, trial: Trial, miss: Array, ratio: Lanes
-    ) -> tuple[Trial, Lanes]:
+        self, point: Point, step: Step, trial: Trial, miss: Array, ratio: PerItem
+    ) -> tuple[Trial, PerItem]:
         """The trial and its ratio after a second-order correction, which follows a curved valley.
 
         A long correction shows that the step has outrun the model, however much the cost fell.
@@ -146,7 +146,7 @@ class Loop:
                 return merged(trial, better, other[better[bent]]), np.maximum(ratio, ratios)
         return trial, ratio
 
-    def _arrive(self, fits: Fits, step: Step, trial: Trial, polishing: Lanes) -> None:
+    def _arrive(self, fits: Fits, step: Step, trial: Trial, polishing: PerItem) -> None:
         """Move to a point of lower cost, unless its Jacobian speaks against that."""
         model, rows, count = self._model, self._rows, int(fits.iterations[0]) + 1
         due = not count & (count - 1)  # probes of the columns thin out
@@ -162,7 +162,7 @@ class Loop:
                 scale = rows.xp.where(rows.column(hemmed), curbed, scale)
             self._move(some, there, scale, step.change[going])
 
-    def _restrain(self, fits: Fits, step: Step, point: Point, allowed: Lanes) -> Lanes:
+    def _restrain(self, fits: Fits, step: Step, point: Point, allowed: PerItem) -> PerItem:
         """Narrow the region along parameters that the step throws out to where they do nothing.
 
         They could not come back from there. Those that hardly moved are not to blame.
@@ -198,7 +198,7 @@ class Loop:
             self._move(some, there, self._natural(there), some.change)
             some.slow = (gain > point.noise)[moved]
 
-    def _retry(self, fits: Fits, interior: Lanes) -> None:
+    def _retry(self, fits: Fits, interior: PerItem) -> None:
         """An old scale or a small radius can hide a step. A tiny column invites a useless one."""
         model, rows, xp = self._model, self._rows, self._rows.xp
         if not (model.formed or fits.attempt[0]):
@@ -237,7 +237,7 @@ class Loop:
             scale = rows.xp.maximum(some.point.columns, some.relative(rows))
             some.reset(model, scale)
 
-    def _move(self, fits: Fits, point: Point, scale: Array, change: Lanes) -> None:
+    def _move(self, fits: Fits, point: Point, scale: Array, change: PerItem) -> None:
         """Accept a new point. A zero residual ends the fit, because each step divides by ‖r‖."""
         fits.move(self._model, point, scale, change)
         self._end_if_zero(fits)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from .._typing import Array, Lanes
+from .._typing import Array, PerItem
 from . import _autocast
 from ._bounds import Bounds
 from ._graph import Noise, is_custom
@@ -38,11 +38,11 @@ def working(device: torch.device) -> Iterator[None]:
 class Trial(Record):
     """Some items at x."""
 
-    items: Lanes
+    items: PerItem
     x: Array
     r: Array
-    norm: Lanes
-    call: Lanes  # the number of the evaluation that gave r
+    norm: PerItem
+    call: PerItem  # the number of the evaluation that gave r
 
 
 class Model:
@@ -85,7 +85,7 @@ class Model:
         if self.size > 1:
             _check_independent(graph)
 
-    def evaluate(self, items: Lanes, x: Array) -> Trial:
+    def evaluate(self, items: PerItem, x: Array) -> Trial:
         """x is first rounded as fn will see it."""
         whole = self.as_tensor(self.spread(items, x, self.start.x)).to(self.layout.dtype)
         self._graphs = dict(list(self._graphs.items())[-1:])
@@ -101,7 +101,7 @@ class Model:
             trial = self.evaluate(trial.items, trial.x)
         return self._graphs[trial.call[0]]
 
-    def clip(self, items: Lanes, x: Array) -> Array:
+    def clip(self, items: PerItem, x: Array) -> Array:
         return self.bounds.clip(items, x) if self.bounds else x
 
     def as_rows(self, tensor: Tensor) -> Array:
@@ -111,10 +111,10 @@ class Model:
     def as_tensor(self, array: Array) -> Tensor:
         return self.rows.tensor(array if self.layout.lead else array[..., 0, :])
 
-    def chosen(self, items: Lanes, array: Array) -> Array:
+    def chosen(self, items: PerItem, array: Array) -> Array:
         return array if len(items) == self.size else array[..., items, :]
 
-    def spread(self, items: Lanes, array: Array, others: Array = 0.0) -> Array:
+    def spread(self, items: PerItem, array: Array, others: Array = 0.0) -> Array:
         """The inverse of `chosen`."""
         if len(items) == self.size:
             return array
@@ -153,7 +153,7 @@ class Model:
                 stack.enter_context(remedy())
             return Linearization(self._fn, self.layout, x, probe)
 
-    def _trial(self, items: Lanes, x: Array, graph: Linearization) -> Trial:
+    def _trial(self, items: PerItem, x: Array, graph: Linearization) -> Trial:
         r = self.chosen(items, self.as_rows(graph.residual))
         return Trial(items, x, r, self.rows.norms(r), np.full(len(items), self.evaluations))
 

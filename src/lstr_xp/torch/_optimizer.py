@@ -7,7 +7,7 @@ from typing import Any, Never
 import numpy as np
 from torch import Tensor
 
-from .._backends.dynamo import uncompiled
+from .._backends.runtime import uncompiled
 from .._engine import options as _options
 from .._result import warn
 from . import _misuse

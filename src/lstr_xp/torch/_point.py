@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array, Lanes
+from .._typing import Array, PerItem
 from ._formed import form
 from ._implicit import Implicit
 from ._model import Model, Trial
@@ -20,21 +20,21 @@ class Point(Trial):
     columns: Array  # their norms
     gradient: Array  # Jᵀr/‖r‖
     free: Array  # the parameters that no bound holds back
-    noise: Lanes  # a bound on the error of a measured gain
-    usable: Lanes  # whether a fit can end here, or go on from here
+    noise: PerItem  # a bound on the error of a measured gain
+    usable: PerItem  # whether a fit can end here, or go on from here
 
     def image(self, rows: Rows, p: Array) -> Array:
         """Jp."""
         return self.J.forward(p[0])[None] if isinstance(self.J, Implicit) else rows.times(self.J, p)
 
-    def gain(self, rows: Rows, change: Array) -> Lanes:
+    def gain(self, rows: Rows, change: Array) -> PerItem:
         """The share of the cost that is saved if r changes so, with no cancellation in the sum."""
         norm = rows.column(self.norm)
         change = change / norm
         gain = -rows.host(rows.dots(change, 2 * (self.r / norm) + change))
         return np.where(np.isnan(gain), -np.inf, gain)
 
-    def rounding(self, model: Model, sizes: Array) -> Lanes:
+    def rounding(self, model: Model, sizes: Array) -> PerItem:
         """How much r changes when a vector of these sizes is rounded."""
         return model.eps * model.rows.norms(self.columns * sizes)
 
@@ -79,8 +79,8 @@ def checked_start(model: Model, known: Array | None = None) -> Point:
 
 
 def ventured(
-    model: Model, point: Point, p: Array, tried: Lanes, least: Lanes
-) -> tuple[Lanes, Point | None]:
+    model: Model, point: Point, p: Array, tried: PerItem, least: PerItem
+) -> tuple[PerItem, Point | None]:
     """Which of the `tried` items gain more than `least` by the step p, and their new points."""
     some = point[tried]
     trial = model.evaluate(some.items, model.clip(some.items, some.x + p[tried]))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._result import AccuracyWarning, warn
-from .._typing import Lanes
+from .._typing import PerItem
 from ._ending import Ending
 from ._fits import Fits
 from ._model import Model
@@ -16,11 +16,11 @@ NONLINEAR = (
 )
 
 
-def successes(endings: Lanes) -> Lanes:
+def successes(endings: PerItem) -> PerItem:
     return (endings == Ending.ZERO) | (endings == Ending.CONVERGED)
 
 
-def messages(model: Model, fits: Fits, endings: Lanes) -> tuple[str, ...]:
+def messages(model: Model, fits: Fits, endings: PerItem) -> tuple[str, ...]:
     texts, labels = [ending._value_ for ending in endings], model.layout.labels()
     if len(items := np.flatnonzero(_has_inert(model, fits, endings))):
         inert = model.rows.host(fits.inert)
@@ -49,5 +49,5 @@ def report(model: Model, fits: Fits) -> None:
         warn(many * bool(model.layout.lead) + texts[i], AccuracyWarning)
 
 
-def _has_inert(model: Model, fits: Fits, endings: Lanes) -> Lanes:
+def _has_inert(model: Model, fits: Fits, endings: PerItem) -> PerItem:
     return model.rows.any(fits.inert) & ((endings == Ending.FLAT) | (endings == Ending.CONVERGED))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._typing import Array, Lanes
+from .._typing import Array, PerItem
 from ._curvature import Curvature
 from ._fits import Fits
 from ._model import Model
@@ -23,7 +23,7 @@ class Review:
         self._tolerance = rtol + 10 * fits.point.noise  # a gain
         self._curvature = Curvature(model, fits.point, fits.relative(model.rows))
 
-    def is_settled(self) -> Lanes:
+    def is_settled(self) -> PerItem:
         """Whether neither one parameter nor all together could gain more than the tolerance.
 
         Each is measured in its own scale, so a huge slope or curvature of one cannot hide another.
@@ -37,7 +37,7 @@ class Review:
         each = ~rows.any(gains > rows.column(self._tolerance))
         return each & (self._stationary | (self._curvature.gain() <= self._tolerance))
 
-    def escape(self) -> tuple[Lanes, Point | None]:
+    def escape(self) -> tuple[PerItem, Point | None]:
         """The items that gain along their most negative curvature, and their new points."""
         model, point, curvature = self._model, self._point, self._curvature
         found, best, length = np.zeros(len(point.norm), bool), point, 1.0
@@ -50,7 +50,7 @@ class Review:
             length /= -1 if length > 0 else -4
         return found, best[found] if found.any() else None
 
-    def plateau(self) -> tuple[Array, Lanes]:
+    def plateau(self) -> tuple[Array, PerItem]:
         """The parameters with no effect on r, and the items that this leaves short of a minimiser.
 
         That is so if one lost its effect before it became stationary, unless a bound explains it;

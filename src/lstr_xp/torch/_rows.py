@@ -10,19 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._typing import Array, Lanes
+from .._typing import Array, PerItem
 
 
 class Record:
     """Attributes with an entry for each item. None of them is ever written to."""
 
-    def __getitem__(self, mask: Lanes) -> Self:
+    def __getitem__(self, mask: PerItem) -> Self:
         if mask.all():
             return self
         part: Self = _taken(self, np.flatnonzero(mask))
         return part
 
-    def those(self, mask: Lanes) -> Iterator[Self]:
+    def those(self, mask: PerItem) -> Iterator[Self]:
         """Yields these items, if there are any, and then takes in what was assigned to them."""
         if mask.all():
             yield self
@@ -35,18 +35,18 @@ class Record:
                     setattr(self, name, merged(getattr(self, name), mask, value))
 
 
-def merged(whole: Any, mask: Lanes, part: Any) -> Any:
+def merged(whole: Any, mask: PerItem, part: Any) -> Any:
     """`whole` with the items of `part` in these places."""
     return part if mask.all() else _merged(whole, np.flatnonzero(mask), part)
 
 
-def _taken(whole: Any, places: Lanes) -> Any:
+def _taken(whole: Any, places: PerItem) -> Any:
     if isinstance(whole, Record):
         return _like(whole, {name: _taken(value, places) for name, value in vars(whole).items()})
     return whole[places] if isinstance(whole, Tensor) else whole.take(places, axis=0)
 
 
-def _merged(whole: Any, places: Lanes, part: Any) -> Any:
+def _merged(whole: Any, places: PerItem, part: Any) -> Any:
     if isinstance(whole, Record):
         return _like(whole, {k: _merged(v, places, vars(part)[k]) for k, v in vars(whole).items()})
     array = whole.clone() if isinstance(whole, Tensor) else whole.copy()
@@ -85,7 +85,7 @@ class Rows:
         dtype = torch.bool if host.dtype == bool else self._dtype
         return torch.from_numpy(np.array(host)).to(dtype).to(self._device)
 
-    def column(self, lanes: Lanes) -> Array:
+    def column(self, lanes: PerItem) -> Array:
         return self.place(lanes[:, None])
 
     def dots(self, a: Array, b: Array) -> Array:
@@ -102,10 +102,10 @@ class Rows:
         v = v / units[..., None]
         return units * self.xp.sqrt(self.dots(v, v))
 
-    def norms(self, v: Array) -> Lanes:
+    def norms(self, v: Array) -> PerItem:
         return self.host(self.lengths(v))
 
-    def any(self, mask: Array) -> Lanes:
+    def any(self, mask: Array) -> PerItem:
         return self.host(mask.any(-1))
 
     def by_items(self, stack: Array) -> Array:
@@ -147,7 +147,7 @@ class HostRows(Rows):
     def peaks(self, v: Array) -> Array:
         return np.maximum.reduce(np.ascontiguousarray(abs(v).T)).T  # slow along short rows
 
-    def any(self, mask: Array) -> Lanes:
+    def any(self, mask: Array) -> PerItem:
         return np.logical_or.reduce(np.ascontiguousarray(mask.T))
 
     def lengths(self, v: Array) -> Array:

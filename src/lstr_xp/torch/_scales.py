@@ -1,6 +1,6 @@
 """The shape of the trust region. No rule here depends on the units of a parameter."""
 
-from .._typing import Array, Lanes
+from .._typing import Array, PerItem
 from ._model import Model
 from ._rows import Rows
 
@@ -23,7 +23,7 @@ def natural(model: Model, columns: Array, autoscale: bool) -> Array:
     return xp.where(columns > 0, nearest, typical)
 
 
-def curbed(rows: Rows, columns: Array, extent: Array, norm: Lanes) -> Array:
+def curbed(rows: Rows, columns: Array, extent: Array, norm: PerItem) -> Array:
     """No parameter may move by far more, beside its own size, than a typical one does.
 
     One with little effect would take huge steps, whose curvature keeps the region small for all.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._subproblem.goal import Radius
-from .._typing import Array, Lanes
+from .._typing import Array, PerItem
 from ._linear import Linear
 from ._model import Model
 from ._point import Point
@@ -21,15 +21,15 @@ class Step(Record):
     x: Array  # where it leads
     image: Array  # Jp
     weights: Array  # 1/scale for the parameters that it was solved for, and 0 for the others
-    length: Lanes  # ‖scale ⊙ p‖, before any bound
-    change: Lanes  # ‖Jp‖/‖r‖
-    predicted: Lanes  # the gain
-    multiplier: Lanes
-    iterations: Lanes
-    pinned: Lanes  # whether a bound is in its way
+    length: PerItem  # ‖scale ⊙ p‖, before any bound
+    change: PerItem  # ‖Jp‖/‖r‖
+    predicted: PerItem  # the gain
+    multiplier: PerItem
+    iterations: PerItem
+    pinned: PerItem  # whether a bound is in its way
 
 
-def step_within(model: Model, linear: Linear, point: Point, scale: Array, radius: Lanes) -> Step:
+def step_within(model: Model, linear: Linear, point: Point, scale: Array, radius: PerItem) -> Step:
     """A parameter that would pass its bound is put on it, and the others are solved for again."""
     rows, xp, x = model.rows, model.rows.xp, point.x
     used = point.free & ((point.columns if model.formed else scale) > 0)

@@ -7,12 +7,11 @@ from typing import Any
 
 from ..._typing import Array
 from ..backend import Backend
-from ..maps import SPARSE_COST, MatrixProducts
-from ..optional import if_imported
+from ..batched import BatchedVectors
+from ..runtime import if_imported
 from ..sparse import checked_lines
-from ..stacked import Stacked
-from ..vectors import Precision, Vectors
-from .vectors import LONGEST, CupyStacked, CupyVectors
+from ..vectors import SPARSE_COST, MatrixProducts, Precision, Vectors
+from .vectors import LONGEST, CupyBatchedVectors, CupyVectors
 
 
 class CupyBackend(Backend):
@@ -50,8 +49,8 @@ class CupyBackend(Backend):
     def vectors(self, precision: Precision, longest: int) -> Vectors:
         return CupyVectors(self.xp, self.device, precision)
 
-    def stacked(self, precision: Precision) -> Stacked:
-        return CupyStacked(self.xp, self.device, precision)
+    def stacked(self, precision: Precision) -> BatchedVectors:
+        return CupyBatchedVectors(self.xp, self.device, precision)
 
     def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
         if not _is_sparse(matrix):

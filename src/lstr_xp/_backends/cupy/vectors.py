@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._typing import Array, HostArray, Scalar
-from ..stacked import Stacked
+from ..batched import BatchedVectors
 from ..vectors import Block, Finish, InPlaceVectors, Precision, Vectors
 from .kernels import ROW_DEPTH, TILE, Kernels
 
@@ -137,7 +137,7 @@ class CupyVectors(Fused, InPlaceVectors):
             rest, base = rest[len(block) :], out
 
 
-class CupyStacked(Fused, Stacked):
+class CupyBatchedVectors(Fused, BatchedVectors):
     """The kernels for a batch."""
 
     def times(self, left: Array, right: Array) -> Array:

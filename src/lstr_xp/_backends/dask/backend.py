@@ -10,11 +10,10 @@ import numpy as np
 from ..._typing import Array
 from ..backend import Backend
 from ..gram import Pass
-from ..maps import LinearMap, MatrixProducts
+from ..host import as_numpy
 from ..numpy.backend import NumpyBackend
-from ..numpy.host import as_numpy
 from ..numpy.vectors import NumpyVectors
-from ..vectors import Precision
+from ..vectors import LinearMap, MatrixProducts, Precision
 from . import tasks
 from .grid import Grid
 from .implicit import ImplicitMap

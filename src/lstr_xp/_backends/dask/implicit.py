@@ -16,8 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._typing import Array
-from ..maps import LinearMap, Swept
-from ..vectors import Vectors
+from ..vectors import LinearMap, SweepReply, Vectors
 from .grid import Grid
 from .scheduler import Held
 
@@ -45,10 +44,10 @@ class ImplicitMap(LinearMap):
         self.forward = grid.forward
         self._least = vectors.eps**CANCELLATION
 
-    def start(self, u: Array) -> Swept:
+    def start(self, u: Array) -> SweepReply:
         return self._swept(self._placed(u))
 
-    def sweep(self, v: Array, u: Array, c: float, gain: float) -> Swept:
+    def sweep(self, v: Array, u: Array, c: float, gain: float) -> SweepReply:
         if not isinstance(u, Implicit):
             u = self._placed(u)
         elif u.norm < self._least * (abs(u.gamma) * u.r_norm + u.a_norm * _norm(u.z)):
@@ -65,7 +64,7 @@ class ImplicitMap(LinearMap):
             r, depth = self._grid.place(self._grid.fetch(r)), 0
         return u._replace(r=r, z=np.zeros_like(u.z), gamma=1.0, r_norm=u.norm, depth=depth)
 
-    def _swept(self, u: Implicit) -> Swept:
+    def _swept(self, u: Implicit) -> SweepReply:
         w, square = self._grid.sweep(u.r, u.z, u.gamma)
         norm = sqrt(square)
         a_norm = max(u.a_norm, _norm(w) / norm) if norm else u.a_norm

@@ -7,13 +7,12 @@ import numpy as np
 
 from ..._typing import Array
 from ..gram import Pass, gram
-from ..maps import SPARSE_COST, LinearMap, Swept
+from ..host import as_numpy, as_sparse, is_sparse
 from ..numpy.backend import TUNED_ENTRIES, host_products, load_tuned
-from ..numpy.host import as_numpy, as_sparse, is_sparse
 from ..numpy.pool import Pool
 from ..numpy.vectors import NumpyVectors
 from ..sparse import checked_scipy
-from ..vectors import Precision
+from ..vectors import SPARSE_COST, LinearMap, Precision, SweepReply
 
 Share: TypeAlias = tuple[Array, float]  # of Aᴴu and of ‖u‖²
 
@@ -55,7 +54,12 @@ def beside(precision: Precision, block: Any, part: Array) -> Array:
 
 @_quietly
 def sweep(
-    precision: Precision, pick: Callable[[Swept], Any], gamma: float, block: Any, r: Array, z: Array
+    precision: Precision,
+    pick: Callable[[SweepReply], Any],
+    gamma: float,
+    block: Any,
+    r: Array,
+    z: Array,
 ) -> Any:
     """Part of (u, Aᴴu, ‖u‖²) for u = γr + Az. A large block is read only once."""
     if block.size >= TUNED_ENTRIES and (tuned := load_tuned()):

@@ -9,15 +9,14 @@ import numpy as np
 
 from ..._typing import Array
 from ..backend import Backend
-from ..fork import loading
-from ..maps import SPARSE_COST, LinearMap, MatrixProducts, Product
+from ..batched import BatchedVectors
+from ..host import as_numpy, as_sparse, is_host_value, is_sparse
+from ..runtime import loading
 from ..sparse import checked_scipy
-from ..stacked import Stacked
-from ..vectors import SHORT, Precision, Vectors
-from .host import as_numpy, as_sparse, is_host_value, is_sparse
+from ..vectors import SHORT, SPARSE_COST, LinearMap, MatrixProducts, Precision, Product, Vectors
 from .pool import Pool
 from .small import BorderedMap, DirectSparseMap, has_direct_product
-from .vectors import NumpyStacked, NumpyVectors
+from .vectors import NumpyBatchedVectors, NumpyVectors
 
 SMALL_DENSE, SMALL_SPARSE = 2**14, 2**16  # entries, above which the cost of a call does not matter
 # Below these sizes a whole solve takes less time than loading Numba.
@@ -71,8 +70,8 @@ class NumpyBackend(Backend):
         tuned = longest >= TUNED_LENGTH and load_tuned()
         return tuned.TunedVectors(precision, self._pool) if tuned else NumpyVectors(precision)
 
-    def stacked(self, precision: Precision) -> Stacked:
-        return NumpyStacked(np, "cpu", precision)
+    def stacked(self, precision: Precision) -> BatchedVectors:
+        return NumpyBatchedVectors(np, "cpu", precision)
 
     def matrix_map(self, matrix: Any, precision: Precision) -> LinearMap:
         if not isinstance(matrix, np.ndarray):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._typing import Array
-from ..maps import LinearMap, Swept
+from ..vectors import LinearMap, SweepReply
 
 
 class BorderedMap(LinearMap):
@@ -22,7 +22,7 @@ class BorderedMap(LinearMap):
         self._v, self._w = self._in[:n], self._out[:n]
         self._last: Array = None  # the u that the border holds; only a sweep changes a u
 
-    def sweep(self, v: Array, u: Array, c: float, gain: float) -> Swept:
+    def sweep(self, v: Array, u: Array, c: float, gain: float) -> SweepReply:
         if u is not self._last:
             self._border[...], self._last = u, u
         self._v[...], self._in[-1] = v, -c
@@ -44,7 +44,7 @@ class DirectSparseMap(LinearMap):
         self._w = self.vectors.zeros(matrix.shape[1])
         self._factor = np.zeros((), self.vectors.dtype)  # converts faster than a Python float
 
-    def sweep(self, v: Array, u: Array, c: float, gain: float) -> Swept:
+    def sweep(self, v: Array, u: Array, c: float, gain: float) -> SweepReply:
         self._factor[()] = -c
         np.multiply(u, self._factor, u)
         self._add_forward(v, u)

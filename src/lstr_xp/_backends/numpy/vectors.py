@@ -6,7 +6,7 @@ import numpy as np
 from numpy import add, divide, multiply, subtract  # a small solve would notice `np.` in its loop
 
 from ..._typing import Array, HostArray, Scalar
-from ..stacked import Stacked
+from ..batched import BatchedVectors
 from ..vectors import SHORT, InPlaceVectors, Precision, Vectors
 
 PIECE = 2**15  # entries squared at a time, so that the scratch stays in cache
@@ -65,7 +65,7 @@ class NumpyVectors(InPlaceVectors):
         return subtract(v, divide(overlaps, squares, overlaps).dot(block), v)
 
 
-class NumpyStacked(Stacked):
+class NumpyBatchedVectors(BatchedVectors):
     """Rows may be very short, and then a plain reduction along them is slow."""
 
     def dot(self, x: Array, y: Array) -> Array:

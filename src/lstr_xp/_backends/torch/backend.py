@@ -10,11 +10,10 @@ import torch
 
 from ..._typing import Array, Scalar
 from ..backend import Backend, dtype_name
-from ..fork import loading
-from ..maps import SPARSE_COST, MatrixProducts, Product
+from ..batched import BatchedVectors
 from ..numpy.backend import NumpyBackend
-from ..stacked import Stacked
-from ..vectors import InPlaceVectors, Precision, Vectors
+from ..runtime import loading
+from ..vectors import SPARSE_COST, InPlaceVectors, MatrixProducts, Precision, Product, Vectors
 from .sparse import checked_coordinates, checked_lines
 
 
@@ -90,7 +89,7 @@ class TorchVectors(InPlaceVectors):
         return factor if abs(factor) <= self.huge else float("nan")
 
 
-class TorchStacked(Stacked):
+class TorchBatchedVectors(BatchedVectors):
     """Each kernel as one operation where PyTorch has one."""
 
     def add_ratio(self, y: Array, a: float, p: Array, over: Scalar, out: Array | None) -> Array:
@@ -185,8 +184,8 @@ class TorchBackend(Backend):
     def vectors(self, precision: Precision, longest: int) -> Vectors:
         return TorchVectors(self.xp, self.device, precision)
 
-    def stacked(self, precision: Precision) -> Stacked:
-        return TorchStacked(self.xp, self.device, precision)
+    def stacked(self, precision: Precision) -> BatchedVectors:
+        return TorchBatchedVectors(self.xp, self.device, precision)
 
     def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
         if matrix.layout is torch.strided:

@@ -11,10 +11,9 @@ from typing import Any
 import torch
 
 from ..._typing import Array, Scalar
-from ..maps import Product
-from ..stacked import Stacked
-from ..vectors import Precision, Vectors
-from .backend import TorchBackend, TorchStacked, TorchVectors
+from ..batched import BatchedVectors
+from ..vectors import Precision, Product, Vectors
+from .backend import TorchBackend, TorchBatchedVectors, TorchVectors
 
 
 class MpsVectors(TorchVectors):
@@ -25,7 +24,7 @@ class MpsVectors(TorchVectors):
         return torch.dot(torch.view_as_real(x).flatten(), torch.view_as_real(y).flatten())
 
 
-class MpsStacked(TorchStacked):
+class MpsBatchedVectors(TorchBatchedVectors):
     """The kernels for a batch of complex vectors."""
 
     def project_out(self, block: Array, squares: Array, v: Array, real: bool) -> Array:
@@ -55,8 +54,8 @@ class MpsBackend(TorchBackend):
         kind = MpsVectors if precision.is_complex else TorchVectors
         return kind(self.xp, self.device, precision)
 
-    def stacked(self, precision: Precision) -> Stacked:
-        kind = MpsStacked if precision.is_complex else TorchStacked
+    def stacked(self, precision: Precision) -> BatchedVectors:
+        kind = MpsBatchedVectors if precision.is_complex else TorchBatchedVectors
         return kind(self.xp, self.device, precision)
 
     def _complex_adjoint(self, matrix: Array) -> Product:

@@ -5,8 +5,8 @@ from typing import Any
 import array_api_compat as compat
 
 from ..._backends import select
-from ..._backends.fork import loading
-from ..._backends.numpy.host import is_host_value
+from ..._backends.host import is_host_value
+from ..._backends.runtime import loading
 from .library import Library
 from .numpy import NumpyLibrary
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from ..._backends.backend import dtype_name
-from ..._backends.maps import Product
+from ..._backends.vectors import Product
 from ..._typing import Array
 from .library import Library
 

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..._backends.backend import Backend, is_complex
-from ..._backends.maps import Product
-from ..._backends.numpy.host import as_numpy
-from ..._backends.vectors import precision_of
+from ..._backends.host import as_numpy
+from ..._backends.vectors import Product, precision_of
 from ..._engine.region import is_array, lacks_column_axis
 from ..._typing import Array, HostArray
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...._typing import Array
-from ...fork import loading
+from ...runtime import loading
 from . import native, store
 from .settings import changed_settings
 from .source import Source

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...._typing import Array
-from ...maps import SPARSE_COST, LinearMap, Swept
+from ...vectors import SPARSE_COST, LinearMap, SweepReply
 from ..pool import Pool
 from . import sparse_sweeps, sweeps
 from .jit import packed
@@ -43,10 +43,10 @@ class FusedMap(LinearMap):
     def adjoint(self, u: Array) -> Array:
         return self.start(u)[1]
 
-    def start(self, u: Array) -> Swept:
+    def start(self, u: Array) -> SweepReply:
         return self.sweep(self.vectors.zeros(len(self._w)), u, -1.0, 1.0)
 
-    def sweep(self, v: Array, u: Array, c: float, gain: float) -> Swept:
+    def sweep(self, v: Array, u: Array, c: float, gain: float) -> SweepReply:
         u = packed(u)
         arguments = *self._matrix, *self._factors(v), u, float(c), float(gain), self._shares
         squares = self._pool.run(self._kernel, self._bounds, *arguments)
@@ -98,7 +98,7 @@ class LongRowsMap(FusedMap):
     wait longer, since a second pass must round as the first did.
     """
 
-    def start(self, u: Array) -> Swept:
+    def start(self, u: Array) -> SweepReply:
         if self._kernel is sparse_sweeps.by_bands and self._needs_strips():
             with suppress(MemoryError):
                 self._matrix, self._kernel = self._strips(), sparse_sweeps.by_strips

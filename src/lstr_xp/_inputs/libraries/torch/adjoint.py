@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ...._autograd.modes import is_recording
 from ...._backends.backend import dtype_name
-from ...._backends.maps import Product
+from ...._backends.torch.autograd import is_recording
+from ...._backends.vectors import Product
 from ...trees import mapped
 from ..library import Library
 

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 from torch.autograd import Function
 
-from ...._autograd.entries import outer_products
-from ...._autograd.modes import as_in_a_solve
-from ...._backends.maps import Product
+from ...._backends.torch.autograd import as_in_a_solve, outer_products
 from ...._backends.torch.sparse import Lines, checked_lines
+from ...._backends.vectors import Product
 
 
 def weighed(array: Tensor, weights: Tensor, kept: Tensor) -> Tensor:

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._autograd.modes import is_recording, refuse_tangents, refuse_transforms
 from ...._autograd.products import matrix_products
-from ...._backends.maps import Product
-from ...._operators.fields import OnReals
+from ...._backends.torch.autograd import is_recording, refuse_tangents, refuse_transforms
+from ...._backends.vectors import Product
+from ...._operators.products import OnReals
 from ...._typing import Array, HostArray
 from ...units import times
 from ..library import Library

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._subproblem.bidiagonal import Bidiagonal, DampedLsqr
+from .._subproblem.goal import Goal
 from .._typing import HostArray
-from .bidiagonal import Bidiagonal, Projection
-from .goal import Goal
 
 SAMPLES = 40
 MARGIN = 0.02  # around the bracket, because the correction of ‖x‖ moves λ a little
@@ -89,7 +89,7 @@ class Compression:
         """Whether the final λ of a new goal is sure to lie where the window is accurate."""
 
         def norms(lam: float) -> tuple[float, float, float, float]:
-            p = Projection(self.matrix, lam, self.matrix.k)
+            p = DampedLsqr(self.matrix, lam, self.matrix.k)
             return lam, sqrt(p.square), sqrt(p.misfit), p.gradient
 
         low, high = self._covered

@@ -4,19 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._typing import Array, HostArray, Lanes
+from .._typing import Array, HostArray, PerItem
 from .vectors import Vectors
 
 
-class Stacked(Vectors):
+class BatchedVectors(Vectors):
     """No item's entries reach another's, even if they are NaN. Blocks are (items, rows, n).
 
-    Host scalars are NumPy vectors, where a kernel is typed to take `Lanes`.
+    Host scalars are NumPy vectors, where a kernel is typed to take `PerItem`.
     """
 
     fixed_shapes = False  # each new shape is compiled, so a block is used whole
 
-    def unit_for(self, size: Lanes) -> Lanes:
+    def unit_for(self, size: PerItem) -> PerItem:
         limit = self.precision.max_exponent - 3
         return np.ldexp(1.0, np.clip(-np.frexp(size)[1], -limit, limit))
 
@@ -30,7 +30,7 @@ class Stacked(Vectors):
         block[:, j, ...] = rows
         return block
 
-    def scaled(self, x: Array, factor: Lanes) -> Array:
+    def scaled(self, x: Array, factor: PerItem) -> Array:
         return x * (self.column(factor) if isinstance(factor, np.ndarray) else factor)
 
     def subtract(
@@ -38,10 +38,10 @@ class Stacked(Vectors):
     ) -> Array:
         return y * (-c if times is None else -c * times) + p  # y first, so its layout is kept
 
-    def choose(self, condition: Lanes, yes: Array, no: Array) -> Array:
+    def choose(self, condition: PerItem, yes: Array, no: Array) -> Array:
         return yes if condition.all() else self.xp.where(self.column(condition) > 0, yes, no)
 
-    def only(self, condition: Lanes, x: Array) -> Array:
+    def only(self, condition: PerItem, x: Array) -> Array:
         """x with zeros for the other items, even if they held NaN."""
         return self.choose(condition, x, self.xp.zeros_like(x[:1, :1]))
 
@@ -75,7 +75,7 @@ class Stacked(Vectors):
         """The product of two stacks of matrices, of which the left ones have few rows."""
         return left @ right
 
-    def read(self, scalars: Sequence[Array]) -> list[Lanes]:
+    def read(self, scalars: Sequence[Array]) -> list[PerItem]:
         return list(np.asarray(self.fetch(self.xp.stack(list(scalars))[:, :, 0]), float))
 
     def fetch(self, array: Array) -> Array:

@@ -1,36 +1,40 @@
-"""The Golub-Kahan process of many items at once, in bursts of blind steps with K = 1."""
+"""The Golub-Kahan process of many items at once, in bursts of blind steps with K = 1.
+
+An item that has its own `Lstr`, but takes its steps with the crowd for as long as it can.
+"""
 
 from collections.abc import Sequence
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.maps import LinearMap
-from .._backends.vectors import Finish
-from .._basis.plan import BUDGET, Plan, alike
-from .._basis.rows import WINDOW
-from .._iteration.inspection import SLACK
-from .._operators.bursts import Clock
-from .._operators.golub_kahan import GolubKahan
-from .._operators.guards import Wear, in_range
-from .._operators.system import System
-from .._subproblem.screen import Reading
-from .._typing import Array, Lanes
-from .group import Group
+from .._backends.vectors import Finish, LinearMap
+from .._basis.basis import SecondPass
+from .._basis.storage import BUDGET, WINDOW, BasisPlan, alike
+from .._iteration.diagnostics import SLACK, OperatorDiagnostics, Restart
+from .._iteration.krylov import KrylovSpace, Searches
+from .._iteration.outcome import Outcome
+from .._operators.golub_kahan import Clock, GolubKahan, OrthogonalityLoss
+from .._operators.requests import Driver, Follow, Routine
+from .._subproblem.secular import Coefficients
+from .._typing import Array, PerItem
+from .lockstep import Group
+from .search import Reading
 
 
 class Step(NamedTuple):
     """What the host knows of a step, for each item."""
 
-    uu: Lanes
-    vv: Lanes
+    uu: PerItem
+    vv: PerItem
     twice: bool = False  # Gram-Schmidt made two passes
 
 
-class Crowd(GolubKahan):
+class BatchedGolubKahan(GolubKahan):
     """All items take every step. One that needs care is left behind, at the start of that burst."""
 
-    def __init__(self, group: Group, plan: Plan, screen: bool) -> None:
+    def __init__(self, group: Group, plan: BasisPlan, screen: bool) -> None:
         """Forms u₁ and v₁. To `screen` is to find `spread`. Raises if there is no memory."""
         super().__init__(group.stacked)
         stacked = self.stacked = group.stacked
@@ -40,20 +44,23 @@ class Crowd(GolubKahan):
         self.block = stacked.block((size, self.room, n))
         self.squares = stacked.block((size, self.room), real=True)
         linear_map = LinearMap(*group.products, stacked, 0)
-        self.system = System(linear_map, group.b, 1.0, group.weights)
+        self.system = Driver(linear_map, group.b, 1.0, group.weights)
 
         self.u, w, uu = self.system.start()
         zeros = stacked.xp.zeros((size, n), dtype=stacked.dtype, device=stacked.device)
         self.v, self.square = stacked.update(w, -1.0, zeros, None, zeros, uu)
-        extremes: Sequence[Lanes] = stacked.extremes(self.v) if screen else ()
+        extremes: Sequence[PerItem] = stacked.extremes(self.v) if screen else ()
         uu, vv, peak, *extremes = stacked.read([uu, self.square, stacked.peak(w), *extremes])
         self._hold()
         self.steps, self.alpha = [Step(uu, vv)], np.sqrt(uu * vv)
         self.empty = (uu == 0) & (peak == 0)  # b is zero
-        self.spread: Lanes = extremes[0] / extremes[1] if screen else np.ones(size)
-        self.sound = in_range(stacked, uu) & in_range(stacked, vv)  # all its steps stand
+        self.spread: PerItem = extremes[0] / extremes[1] if screen else np.ones(size)
+        self.sound = stacked.in_range(uu) & stacked.in_range(vv)  # all its steps stand
         self.good = np.zeros(size, int)  # steps after which its u is known
-        self._wear, self._parked = Wear(self.alpha, stacked.eps), dict[int, tuple[Array, Lanes]]()
+        self._wear, self._parked = (
+            OrthogonalityLoss(self.alpha, stacked.eps),
+            dict[int, tuple[Array, PerItem]](),
+        )
         self._size = self.alpha  # the largest α or β so far
         self._wear.twice = stacked.is_single  # one pass would soon fail most items
         self._silence()
@@ -62,7 +69,7 @@ class Crowd(GolubKahan):
     def is_full(self) -> bool:
         return self.k + 1 == self.room
 
-    def burst(self, count: int, wanted: Lanes, in_time: Clock) -> list[Reading]:
+    def burst(self, count: int, wanted: PerItem, in_time: Clock) -> list[Reading]:
         """Up to `count` steps for the items that are still `wanted`, and one read."""
         stacked, wear, first = self.stacked, self._wear, self.k
         count = alike(first, self._plan.orthogonal, min(count, self.room - 1 - first))
@@ -100,7 +107,7 @@ class Crowd(GolubKahan):
             row = int(np.searchsorted(items, item))
         return self._group.vectors.copy(u[row, :]), self.block[item, ...], self.squares[item, :]
 
-    def combine(self, coefficients: Lanes, plain: Lanes) -> Array:
+    def combine(self, coefficients: PerItem, plain: PerItem) -> Array:
         """Σⱼ cᵢⱼ vⱼ for the `plain` items, and each i. `coefficients` is (i, j, items)."""
         stacked, count = self.stacked, coefficients.shape[1]
         width = self.room if stacked.fixed_shapes else count
@@ -124,19 +131,19 @@ class Crowd(GolubKahan):
         blocks = [(self.block[:, :count, :], self.squares[:, :count])] * (1 + self._wear.twice)
         return lambda v: self.stacked.orthogonalize(v, blocks, self._plan.real)
 
-    def _take(self, uu: Lanes, vv: Lanes, orthogonal: bool) -> Reading:
+    def _take(self, uu: PerItem, vv: PerItem, orthogonal: bool) -> Reading:
         """A column that needs care is usable if its β is right, and its α no underestimate."""
         stacked, was_sound = self.stacked, self.sound
         beta = np.sqrt(uu * self.steps[-1].vv)
         alpha = np.where(uu == 0, 0.0, np.sqrt(uu * np.maximum(vv, stacked.least_square)))
-        usable = was_sound & ((uu == 0) | (in_range(stacked, uu) & (vv < np.inf)))
+        usable = was_sound & ((uu == 0) | (stacked.in_range(uu) & (vv < np.inf)))
         self._size = np.maximum(self._size, np.maximum(alpha, beta))
         bearable = self._wear.take(beta, alpha, self._size) if orthogonal else True
-        self.sound = was_sound & in_range(stacked, uu) & in_range(stacked, vv) & bearable
+        self.sound = was_sound & stacked.in_range(uu) & stacked.in_range(vv) & bearable
         self.steps.append(Step(uu, vv, self._wear.twice))
         return Reading(beta / self.alpha, alpha / self.alpha, usable, ~self.sound)
 
-    def _matches(self, overlap: Lanes, uu: Lanes, vv: Lanes) -> Lanes:
+    def _matches(self, overlap: PerItem, uu: PerItem, vv: PerItem) -> PerItem:
         """The adjoint test: u₁ᴴAv₁ is α₁ if u₁ and u₂ are orthogonal."""
         first, eps = self.steps[0], self.stacked.eps
         miss = abs(overlap) * np.sqrt(first.vv / first.uu)
@@ -152,7 +159,73 @@ class Crowd(GolubKahan):
             self.square = stacked.choose(self.sound, self.square, ones)
 
 
-def _room(plan: Plan, row_bytes: int) -> int:
+def _room(plan: BasisPlan, row_bytes: int) -> int:
     """All rows are allocated at once, so no more than a solve is likely to need."""
     likely = plan.rank + 1 if plan.orthogonal == plan.rank else max(2 * WINDOW, 4 * plan.rank)
     return min(plan.capacity, likely, max(WINDOW, BUDGET // row_bytes))
+
+
+class BatchItemKrylov(KrylovSpace):
+    """It has only the norms of its vectors until the crowd has ended, and then goes on alone."""
+
+    def __init__(self, group: Group, plan: BasisPlan, crowd: BatchedGolubKahan, item: int) -> None:
+        super().__init__(group.vectors, group.n, float(group.units[item]), plan)
+        self._crowd: BatchedGolubKahan | None = crowd
+        self._item = item
+
+    def start(self, inspection: OperatorDiagnostics, outcome: Outcome) -> Routine[None]:
+        assert self._crowd
+        process, first, item = self.process, self._crowd.steps[0], self._item
+        process.mu, process.nu, process.link = sqrt(first.uu[item]), sqrt(first.vv[item]), 1.0
+        process.alpha, process.spread = (
+            float(self._crowd.alpha[item]),
+            float(self._crowd.spread[item]),
+        )
+        process.size, process.wear = (
+            process.alpha,
+            OrthogonalityLoss(process.alpha, self.vectors.eps),
+        )
+        self.basis.rows.norms.append(process.nu)
+        self._begin(inspection.settings, outcome)
+        self._catch_up(self._crowd)
+        yield from ()
+
+    def grow(
+        self,
+        searches: Searches,
+        inspection: OperatorDiagnostics,
+        outcome: Outcome,
+        in_time: Clock | None,
+    ) -> Routine[bool]:
+        if not (crowd := self._crowd):
+            return (yield from super().grow(searches, inspection, outcome, in_time))
+        k = self.matrix.k
+        if crowd.running and crowd.sound[self._item] and k == crowd.k:
+            yield Follow(searches[0].stride() if self.plan.ahead else 1)
+        self._catch_up(crowd)
+        if self.matrix.k == k:
+            yield from self.settle()
+        return self.matrix.k == k
+
+    def settle(self) -> Routine[None]:
+        if not (crowd := self._crowd):
+            return
+        while crowd.running:
+            yield Follow(0)
+        self._catch_up(crowd)
+        process, rows, self._crowd = self.process, self.basis.rows, None
+        process.u, block, squares = crowd.state(self._item)
+        rows.adopt(block, squares, process.k + 1)
+        process.v = rows.last()
+        process.square = self.vectors.square(process.v)
+
+    def regenerate(self, points: Sequence[Coefficients]) -> Routine[SecondPass]:
+        raise Restart  # alone, it would not round as it did in the crowd
+
+    def _catch_up(self, crowd: BatchedGolubKahan) -> None:
+        process, item = self.process, self._item
+        for uu, vv, twice in crowd.steps[process.k + 1 : crowd.good[item] + 1]:
+            process.wear.twice, orthogonal = twice, process.k + 1 < self.basis.orthogonal
+            squares = [float(uu[item]), float(vv[item])]
+            (column,) = process.take(squares, self.basis.rows, orthogonal)  # by the crowd's tests
+            self._append([column])

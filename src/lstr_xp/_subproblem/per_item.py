@@ -9,43 +9,43 @@ from math import hypot, inf, ulp
 import numpy as np
 from numpy import ndarray
 
-from .._typing import Lanes
+from .._typing import PerItem
 
 TINY = ulp(0.0)  # added to a divisor, since floats raise an error at zero
 
 
-def where(condition: Lanes, yes: Lanes, no: Lanes) -> Lanes:
+def where(condition: PerItem, yes: PerItem, no: PerItem) -> PerItem:
     if type(condition) is ndarray:
         return np.where(condition, yes, no)
     return yes if condition else no
 
 
-def lesser(a: Lanes, b: Lanes) -> Lanes:
+def minimum(a: PerItem, b: PerItem) -> PerItem:
     if type(a) is ndarray or type(b) is ndarray:
         return np.minimum(a, b)
     return b if b < a else a
 
 
-def greater(a: Lanes, b: Lanes) -> Lanes:
+def maximum(a: PerItem, b: PerItem) -> PerItem:
     if type(a) is ndarray or type(b) is ndarray:
         return np.maximum(a, b)
     return b if b > a else a
 
 
-def over(a: Lanes, b: Lanes) -> Lanes:
+def divide(a: PerItem, b: PerItem) -> PerItem:
     """a / b, which is infinite or NaN where b is zero."""
     return a / b if type(b) is ndarray or b else a * inf
 
 
-def everyone(condition: Lanes) -> bool:
+def all_items(condition: PerItem) -> bool:
     return bool(condition.all() if type(condition) is ndarray else condition)
 
 
-def anyone(condition: Lanes) -> bool:
+def any_item(condition: PerItem) -> bool:
     return bool(condition.any() if type(condition) is ndarray else condition)
 
 
-def length(entries: Sequence[Lanes]) -> Lanes:
+def two_norm(entries: Sequence[PerItem]) -> PerItem:
     """The 2-norm."""
     if entries and type(entries[-1]) is ndarray:
         return sum(entry * entry for entry in entries) ** 0.5

@@ -3,10 +3,10 @@
 from math import ceil, inf, log10
 
 from .._status import Status
-from .._subproblem.errors import DOUBT
-from .answer import Answer
-from .inspection import COARSEST, Inspection
-from .settings import Outcome
+from .._subproblem.errors import MAX_ERROR
+from .candidate import Candidate
+from .diagnostics import COARSEST, OperatorDiagnostics
+from .outcome import Outcome
 
 BLOWN_UP = (
     "x is large and would be far smaller at a slightly larger noise_norm, so it is probably "
@@ -20,7 +20,7 @@ _LIMIT_OPTIONS = {
 }
 
 
-def findings(answer: Answer, inspection: Inspection) -> str:
+def findings(answer: Candidate, inspection: OperatorDiagnostics) -> str:
     """The sentences that follow the status."""
     status, notes = answer.outcome.status, []
     if status is Status.BAD_ADJOINT:
@@ -51,18 +51,18 @@ def findings(answer: Answer, inspection: Inspection) -> str:
 
 def doubts(outcome: Outcome) -> str:
     """Why a success may still be far off, or nothing."""
-    if outcome.limit and max(outcome.rounding, outcome.unseen) > DOUBT:
+    if outcome.limit and max(outcome.rounding, outcome.unseen) > MAX_ERROR:
         option = _LIMIT_OPTIONS[outcome.limit]
         return (
             f"But x may be off by more than 1%: the search was cut short by {option} before it "
             f"could confirm x. Raise {option}; or pass a looser rtol, to accept x unconfirmed."
         )
-    if outcome.coarse and max(outcome.rounding, outcome.unseen) > DOUBT:
+    if outcome.coarse and max(outcome.rounding, outcome.unseen) > MAX_ERROR:
         return (
             "But x may be off by more than 1% at that precision. Regularise more, or make the "
             "products exact: turn TF32 off, or do long sums in double precision."
         )
-    if outcome.rounding > DOUBT or (outcome.unseen > DOUBT and outcome.finished):
+    if outcome.rounding > MAX_ERROR or (outcome.unseen > MAX_ERROR and outcome.finished):
         remedy = (
             "Convert A and b to double precision."
             if outcome.single
@@ -71,7 +71,7 @@ def doubts(outcome: Outcome) -> str:
         return (
             f"But x may be off by more than 1%: rounding hides A's least singular values. {remedy}"
         )
-    if outcome.unseen > DOUBT:
+    if outcome.unseen > MAX_ERROR:
         return (
             "But x may be off by more than 1%: the search for A's least singular values was cut "
             "short. Regularise more; or pass uneven column norms as scale; or lift any limit, with "
@@ -84,7 +84,7 @@ def round_up(value: float) -> str:
     return f"1e{ceil(log10(value))}"
 
 
-def _refusal(inspection: Inspection) -> str:
+def _refusal(inspection: OperatorDiagnostics) -> str:
     measured = f"The relative mismatch is {inspection.first:.1e}."
     if factor := inspection.factor:
         return f"{measured} {_FACTOR.format(factor)}"
@@ -93,7 +93,7 @@ def _refusal(inspection: Inspection) -> str:
     return f"{measured} To go on with this pair, pass check_adjoint=False."
 
 
-def _remedy(answer: Answer, inspection: Inspection) -> str:
+def _remedy(answer: Candidate, inspection: OperatorDiagnostics) -> str:
     """For an answer that missed its check."""
     quality, search = inspection.quality, answer.search
     if quality and not quality.rounding <= COARSEST and not quality.scatter > COARSEST:

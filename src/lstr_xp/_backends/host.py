@@ -6,8 +6,8 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from ..._typing import Array
-from ..optional import if_imported
+from .._typing import Array
+from .runtime import if_imported
 
 _DOUBLE = {"g": np.float64, "G": np.complex128}  # for `longdouble` and `clongdouble`
 

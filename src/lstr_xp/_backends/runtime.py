@@ -1,19 +1,30 @@
-"""Makes `os.fork` wait until no other thread is importing, compiling or loading for a solve.
+"""Modules that matter only if the caller has imported them.
+
+Makes `os.fork` wait until no other thread is importing, compiling or loading for a solve.
 
 A child process has only the thread that forked. A lock that another thread held stays locked in
 the child for ever, and the state that it guarded stays half changed. So the forking thread takes
 those locks itself, and parent and child each release their copy: the remedy of `pthread_atfork`.
+
+Keeps `torch.compile` out of the library, whose loops run on the host and decide by values.
 """
 
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
+from functools import wraps
 from importlib import import_module
-from typing import Any, TypeVar
+from types import FrameType
+from typing import Any, ParamSpec, TypeVar
 
-from .optional import if_imported
+
+def if_imported(name: str) -> Any:
+    """The module or None. If another thread is still importing it, this waits for that."""
+    return sys.modules.get(name) and import_module(name)
+
 
 T = TypeVar("T")
 
@@ -67,3 +78,39 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_take_locks, after_in_parent=_release_locks, after_in_child=_release_locks
     )
+
+
+P = ParamSpec("P")
+COMPILER = "torch._dynamo"  # slow to import, and nothing is being compiled before it has been
+
+
+def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
+    """The function, which a compiled caller leaves its graph to run."""
+    disabled: Any = None
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        nonlocal disabled
+        if disabled is None:
+            if COMPILER not in sys.modules:
+                return function(*args, **kwargs)
+            disable = sys.modules["torch"].compiler.disable
+            disable(_skip)(call)
+            disabled = disable(function)
+        result: T = disabled(*args, **kwargs)
+        return result
+
+    # The mark that `disable` leaves. Without it, each caller's compilation searches the wrapper.
+    vars(call)["_torchdynamo_disable"] = True
+    return call
+
+
+def _skip(wrapper: Any) -> None:
+    """The wrapper would be compiled for each form of its arguments, up to a limit and a warning."""
+    if skip_code := getattr(sys.modules.get(f"{COMPILER}.eval_frame"), "skip_code", None):
+        skip_code(wrapper.__code__)
+
+
+def is_relay(frame: FrameType | None) -> bool:
+    """Whether this is the compiler's frame between `uncompiled` and its function."""
+    return frame is not None and frame.f_globals.get("__name__", "").startswith(COMPILER)

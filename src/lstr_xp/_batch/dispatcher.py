@@ -8,31 +8,29 @@ from time import monotonic
 import numpy as np
 
 from .._backends.vectors import InPlaceVectors
-from .._basis.plan import STEP_OVERHEAD, Plan
-from .._iteration.krylov import Krylov, known_space
+from .._basis.storage import STEP_OVERHEAD, BasisPlan
+from .._iteration.krylov import KrylovSpace, known_space
 from .._iteration.lstr import Lstr
-from .._iteration.settings import Outcome, Settings, is_strict
+from .._iteration.outcome import Outcome, Settings, is_strict
+from .._settings import StoppingMode
 from .._status import Status
-from .._subproblem.goal import Noise, Radius, Units, scaled_together
-from .._subproblem.rules import Care, Rules
-from .._subproblem.screen import Screen
-from .._typing import Array, Lanes
-from .crowd import Crowd
-from .driver import Lockstep
-from .follower import Follower
-from .group import Group
-from .item_results import Traces
-from .plain import PlainAnswers
-from .table import Table
+from .._subproblem.goal import NoiseNorm, Radius, Units, scaled_together
+from .._subproblem.rules import Rules
+from .._typing import Array, PerItem
+from .golub_kahan import BatchedGolubKahan, BatchItemKrylov
+from .lockstep import Group, Lockstep
+from .result import BatchedHistories, OutcomeTable
+from .search import BatchedSearch
+from .verification import BatchedVerifier
 
 FEW = 8  # items, below which vectors across them are slower than floats
 
 
-class March:
+class BatchDispatcher:
     """Each item is screened, or follows the crowd with a search of its own, or goes alone."""
 
     def __init__(
-        self, group: Group, table: Table, settings: Settings, plan: Plan, deadline: float,
+        self, group: Group, table: OutcomeTable, settings: Settings, plan: BasisPlan, deadline: float,
         report: Callable[[int], None],
     ) -> None:  # fmt: skip
         """`report` hears how many items are left."""
@@ -76,7 +74,7 @@ class March:
         self._shared *= crowd.good
         return x
 
-    def _advance(self, crowd: Crowd, screen: Screen) -> None:
+    def _advance(self, crowd: BatchedGolubKahan, screen: BatchedSearch) -> None:
         """Make bursts for as long as enough items want them."""
         wanted, count, max_iter = ~self._taken, 1, self._settings.max_iter
         ahead = self._plan.ahead or 0 < self._group.problem.cost <= STEP_OVERHEAD
@@ -92,7 +90,7 @@ class March:
             strides = [1, *following.values(), screen.stride() if ahead else 1]
             count = min(max(strides), max_iter - crowd.k)
 
-    def _gather(self) -> Crowd | None:
+    def _gather(self) -> BatchedGolubKahan | None:
         """A crowd holds its vectors and writes them in place. It has no second pass."""
         group, plan, settings = self._group, self._plan, self._settings
         writes = isinstance(group.vectors, InPlaceVectors) or group.stacked.fixed_shapes
@@ -100,49 +98,53 @@ class March:
         if not (writes and holds and self._in_time()):
             return None
         try:
-            return Crowd(group, plan, screen=settings.care is Care.FULL)
+            return BatchedGolubKahan(
+                group, plan, screen=settings.care is StoppingMode.FORWARD_ERROR
+            )
         except Exception as error:
             group.vectors.raise_unless_out_of_memory(error)
             return None
 
-    def _screen(self, crowd: Crowd, units: Units) -> Screen:
+    def _screen(self, crowd: BatchedGolubKahan, units: Units) -> BatchedSearch:
         plan, s, stacked = self._plan, self._settings, crowd.stacked
         space = known_space(s, self._group.n, plan.orthogonal, units.a, crowd.spread)
         space.rank = plan.rank if plan.rank <= plan.orthogonal else 0
         tolerance, limits = s.tolerance(units), (s.min_iter, s.max_iter)
         rules = Rules(stacked.eps, tolerance, *limits, care=s.care, stretch=s.stretch, space=space)
-        careful = is_strict(tolerance, stacked.precision) & (s.care is not Care.NONE)
+        careful = is_strict(tolerance, stacked.precision) & (s.care is not StoppingMode.GRADIENT)
         goal, usual = scaled_together(self._table.kind, self._values, units)
         # These options look at every iteration of an item.
         early = s.steihaug_toint or s.fraction_opt < 1 or s.max_boundary_iter is not None
         usual &= len(self._table.values) >= FEW and not (early or s.callback)
         usual &= (stacked.eps <= tolerance) & (tolerance < 1)
-        return Screen(goal, rules, careful, usual & crowd.sound & ~self._taken)
+        return BatchedSearch(goal, rules, careful, usual & crowd.sound & ~self._taken)
 
-    def _answer_zeros(self, crowd: Crowd, units: Units) -> None:
+    def _answer_zeros(self, crowd: BatchedGolubKahan, units: Units) -> None:
         """x is zero if b is, or if b is all noise."""
         kind, values = self._table.kind, self._values
-        zero = crowd.empty | (crowd.sound & (kind is Noise) & (values >= units.b))
-        multiplier = inf if kind is Noise else 0.0 if kind is Radius else values
+        zero = crowd.empty | (crowd.sound & (kind is NoiseNorm) & (values >= units.b))
+        multiplier = inf if kind is NoiseNorm else 0.0 if kind is Radius else values
         outcome = Outcome(multiplier=multiplier, residual_norm=units.b, error_bound=0.0, products=1)
         self._table.enter_many(self._group.rows, zero, outcome, 0)
         self._taken |= zero
 
-    def _answer_plain(self, screen: Screen, crowd: Crowd, units: Units) -> Array:
+    def _answer_plain(self, screen: BatchedSearch, crowd: BatchedGolubKahan, units: Units) -> Array:
         group, table, spent = self._group, self._table, crowd.k == self._settings.max_iter
         cut_short = screen.stop(at_limit=spent or not self._in_time())
         if not screen.k.any():
             return group.stacked.only(cut_short, crowd.v)
-        answers = PlainAnswers(screen, crowd, cut_short)
+        answers = BatchedVerifier(screen, crowd, cut_short)
         outcome = answers.outcome(units)
         table.enter_many(group.rows, answers.stands, outcome, screen.k)
         statuses = table.outcome.status[group.rows]
         statuses[answers.stands & cut_short] = Status.MAX_ITER if spent else Status.TIME_LIMIT
-        table.traces.append(Traces.of(group.items, screen, units, table.kind, self._values))
+        table.traces.append(
+            BatchedHistories.of(group.items, screen, units, table.kind, self._values)
+        )
         self._taken |= answers.stands
         return outcome.x
 
-    def _hand_over(self, items: Lanes, crowd: Crowd | None) -> None:
+    def _hand_over(self, items: PerItem, crowd: BatchedGolubKahan | None) -> None:
         """Give each of these an iteration of its own, unless it has an answer or one already."""
         group, items = self._group, items & ~self._taken
         self._taken |= items
@@ -150,10 +152,10 @@ class March:
             limit = None if self._deadline == inf else self._deadline - monotonic()
             settings = replace(self._settings, item=group.items[i], time_limit=limit)
             if crowd:
-                krylov: Krylov = Follower(group, self._plan, crowd, i)
+                krylov: KrylovSpace = BatchItemKrylov(group, self._plan, crowd, i)
                 self._shared[i] = 1  # until the crowd has ended
             else:
-                krylov = Krylov(group.vectors, group.n, float(group.units[i]), self._plan)
+                krylov = KrylovSpace(group.vectors, group.n, float(group.units[i]), self._plan)
             goal = self._table.kind(float(self._values[i]))
             self._lockstep.add(i, Lstr(krylov).solve([goal], settings))
 

@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Lanes
-from . import criteria
-from .bidiagonal import Bidiagonal, Projection
-from .criteria import AIM, EXACT_FIT
-from .errors import unseen_error
-from .goal import Goal, Noise
-from .pace import burst_length, steps_left
-from .rules import Care, Rules
-from .secular import EXACT, Root, find_root
-from .stopping import NEAR
-from .tracker import GROWTH, STALE
+from .._settings import StoppingMode
+from .._subproblem import criteria
+from .._subproblem.bidiagonal import Bidiagonal, DampedLsqr
+from .._subproblem.criteria import EXACT_FIT, TARGET_ERROR
+from .._subproblem.errors import unseen_error
+from .._subproblem.goal import Goal, NoiseNorm
+from .._subproblem.pace import burst_length, steps_left
+from .._subproblem.rules import Rules
+from .._subproblem.secular import EXACT, ROOT_SPACING, STALE, Root, find_root
+from .._subproblem.stopping import NEAR
+from .._typing import PerItem
 
 FAR = 1e75  # a β of this size leaves y, r and the trace of an inverse as they are
 NEWTON_STEPS = 40  # an item that needs more is not worth keeping the others waiting
@@ -29,20 +29,20 @@ NEWTON_STEPS = 40  # an item that needs more is not worth keeping the others wai
 class Reading(NamedTuple):
     """A column for each item. After the `last` of an item, its process needs care."""
 
-    beta: Lanes
-    alpha: Lanes
-    usable: Lanes
-    last: Lanes
+    beta: PerItem
+    alpha: PerItem
+    usable: PerItem
+    last: PerItem
 
 
-class Bidiagonals(Bidiagonal):
+class BatchedBidiagonal(Bidiagonal):
     """A matrix for each item."""
 
     def __init__(self, size: int) -> None:
         super().__init__(1.0)
         self.norm = self.alpha[0] = np.ones(size)
 
-    def extend(self, beta: Lanes, alpha: Lanes, valid: Lanes) -> None:
+    def extend(self, beta: PerItem, alpha: PerItem, valid: PerItem) -> None:
         """Add a column to each, or padding where there is no `valid` one."""
         longest = np.hypot(beta, np.maximum(alpha, self.alpha[-1]))
         self.norm = np.where(valid, np.maximum(self.norm, longest), self.norm)
@@ -52,7 +52,7 @@ class Bidiagonals(Bidiagonal):
         self.columns.append((beta * beta, alpha * alpha, alpha * beta))
         self.k += 1
 
-    def cut(self, k: Lanes) -> Bidiagonal:
+    def cut(self, k: PerItem) -> Bidiagonal:
         """Each with padding after its own kth column, to which that is not coupled."""
         cut = Bidiagonal(1.0)
         cut.k, cut.norm = int(k.max()), self.norm
@@ -64,28 +64,28 @@ class Bidiagonals(Bidiagonal):
         return cut
 
 
-class Screen:
+class BatchedSearch:
     """Takes in a column of every item at a time, and notes where each search ends."""
 
-    def __init__(self, goal: Goal, rules: Rules, careful: Lanes, candidates: Lanes) -> None:
-        """The goal and the rules hold vectors. Items that are not `careful` have `Care.NONE`."""
+    def __init__(self, goal: Goal, rules: Rules, careful: PerItem, candidates: PerItem) -> None:
+        """The goal and the rules hold vectors. Items that are not `careful` have `StoppingMode.GRADIENT`."""
         size = len(candidates)
         self.goal, self.rules, self.careful = goal, rules, careful
-        self.matrix, self.open = Bidiagonals(size), candidates.copy()
+        self.matrix, self.open = BatchedBidiagonal(size), candidates.copy()
         self.k = np.zeros(size, int)  # where a plain item has ended
         self.crossed = np.zeros(size, bool)
         self.cleared = np.zeros(size, bool)  # nothing that matters was left to find
-        self._undamped = Projection(self.matrix, 0.0)
-        self._p = Projection(self.matrix, goal.least) if np.any(goal.least) else self._undamped
-        self._gradients: list[Lanes] = [1.0]
+        self._undamped = DampedLsqr(self.matrix, 0.0)
+        self._p = DampedLsqr(self.matrix, goal.least) if np.any(goal.least) else self._undamped
+        self._gradients: list[PerItem] = [1.0]
         self._due, self._soonest, self._milestone = 0, 0, 0.0  # of the next roots
         self._first, self._firmness = np.zeros(size, int), np.zeros(size)
         # What a `Scout` knows of the undamped iterates.
         self._below, self._stalled = np.zeros(size, bool), np.zeros(size, bool)
-        self._inverse: Lanes = 0.0
-        self._total: Lanes = 0.0
-        self._dd: Lanes = 1.0
-        self._drop: Lanes = 1.0
+        self._inverse: PerItem = 0.0
+        self._total: PerItem = 0.0
+        self._dd: PerItem = 1.0
+        self._drop: PerItem = 1.0
 
     def take(self, burst: Sequence[Reading]) -> None:
         """Judge each column in turn. λ moves at the end of the burst, or for a last column."""
@@ -103,7 +103,7 @@ class Screen:
             self._gradients.append(self._p.gradient)
             self.open &= ~last
 
-    def stop(self, at_limit: bool) -> Lanes:
+    def stop(self, at_limit: bool) -> PerItem:
         """End the open items. Returns those that a limit has ended before they met any test."""
         cut_short = self.open & at_limit & (self._first == 0) & ~self._below
         self.k[cut_short], self.open[:] = self.matrix.k, False
@@ -122,7 +122,7 @@ class Screen:
         """The exact solution of each plain item in its own space."""
         matrix, outside = self.matrix.cut(self.k), self.crossed & (self.k > 0)
         multiplier = np.where(outside, self._p.multiplier, self.goal.least)
-        start = Projection(matrix, multiplier, matrix.k)
+        start = DampedLsqr(matrix, multiplier, matrix.k)
         return find_root(self.goal, start, np.where(outside, EXACT, inf), NEWTON_STEPS)
 
     def _scout(self) -> None:
@@ -141,14 +141,14 @@ class Screen:
         self._below |= criteria.has_landed(s, eps, space, self.rules.tolerance)
         self._stalled |= self._below & ~criteria.is_regular(s, eps, space, self._inverse)
 
-    def _track(self, last: Lanes) -> None:
+    def _track(self, last: PerItem) -> None:
         p, k = self._p, self.matrix.k
         stale = self.open & self.crossed & (abs(self.goal.excess(p)) > STALE)
         near = (k >= self._soonest) & (p.gradient <= self._milestone)
         if (stale & (near | last | (k >= self._due))).any():
             accuracy = np.where(stale, STALE / 2, inf)
             p = self._p = find_root(self.goal, p, accuracy, NEWTON_STEPS).projection
-            self._due, self._soonest = ceil(GROWTH * k), k + 1 + k // 16
+            self._due, self._soonest = ceil(ROOT_SPACING * k), k + 1 + k // 16
             self._milestone = np.sqrt(p.gradient * self.rules.tolerance)
 
     def _judge(self) -> None:
@@ -157,7 +157,7 @@ class Screen:
         met = rounded | (p.gradient <= rules.tolerance)
         if not (self.open & (met | self._below | self._stalled | (self._first > 0))).any():
             return
-        fitting = ~self.crossed & isinstance(self.goal, Noise)
+        fitting = ~self.crossed & isinstance(self.goal, NoiseNorm)
         current = ~fitting & (~self.crossed | (abs(self.goal.excess(p)) <= STALE))
         met, faint = met & current, ~criteria.is_damped(p, eps)
         under = self._below & faint
@@ -166,11 +166,11 @@ class Screen:
 
         bounded = met & self._is_bounded(met & self.open & self.careful, rounded)
         cleared = (begun & (k == space.rank)) | (bounded & under & ~swamped)
-        if rules.care is Care.ROUNDED:
+        if rules.care is StoppingMode.ROUNDING_FLOOR:
             cleared |= under | (begun & (p.gradient <= eps / 4))
         elif (self.open & under).any():
             clear = criteria.is_clear(
-                p, self._undamped, eps, space, self._drop, AIM / rules.stretch
+                p, self._undamped, eps, space, self._drop, TARGET_ERROR / rules.stretch
             )
             thrifty = criteria.is_thrifty(p, eps, self._first, self._inverse)
             cleared |= under & ~swamped & (clear | (thrifty & ~criteria.is_uneven(eps, space)))
@@ -183,9 +183,9 @@ class Screen:
         spent = begun & criteria.is_spent(k, self._first)
         self.open &= ~(ends | irregular | wary | spent | (p.gradient == 0) & current)
 
-    def _is_bounded(self, asked: Lanes, rounded: Lanes) -> Lanes:
+    def _is_bounded(self, asked: PerItem, rounded: PerItem) -> PerItem:
         """As in `Assurance`. The firmness is taken only when its least value leaves a doubt."""
-        p, aim = self._p, AIM / self.rules.stretch
+        p, aim = self._p, TARGET_ERROR / self.rules.stretch
         error, lam = unseen_error(p, self.rules.space.least) / aim, p.multiplier
         least = np.where(rounded | (lam == 0), 1.0, 10 * lam / (lam + 4 * p.matrix.norm**2))
         unsure = asked & (self._firmness == 0) & (least < error) & (error <= 1)

@@ -1,6 +1,6 @@
 """The answers of a batch's plain items: formed, corrected and checked all at once.
 
-This is the path through `Answer` and `Auditor` on which nothing goes wrong. An item that leaves it
+This is the path through `Candidate` and `Verifier` on which nothing goes wrong. An item that leaves it
 is given to them.
 """
 
@@ -9,29 +9,28 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._iteration.answer import NOISE_EXCESS, step_to_norm
-from .._iteration.audit import ROUNDINGS, TOLERANCES
-from .._iteration.settings import Outcome
-from .._operators.guards import in_range
-from .._operators.requests import Steps, Sweep
+from .._iteration.candidate import NOISE_EXCESS, step_to_norm
+from .._iteration.outcome import Outcome
+from .._iteration.verification import ROUNDINGS, TOLERANCES
+from .._operators.requests import Routine, Sweep
 from .._subproblem import errors
-from .._subproblem.bidiagonal import Projection
-from .._subproblem.criteria import AIM
-from .._subproblem.goal import Noise, Radius, Units
-from .._subproblem.screen import Screen
-from .._typing import Array, Lanes
-from .crowd import Crowd
+from .._subproblem.bidiagonal import DampedLsqr
+from .._subproblem.criteria import TARGET_ERROR
+from .._subproblem.goal import NoiseNorm, Radius, Units
+from .._typing import Array, PerItem
+from .golub_kahan import BatchedGolubKahan
+from .search import BatchedSearch
 
 
-class PlainAnswers:
-    """As `Answer`, in the subproblem's units. `stands` is true of the items that pass."""
+class BatchedVerifier:
+    """As `Candidate`, in the subproblem's units. `stands` is true of the items that pass."""
 
-    def __init__(self, screen: Screen, crowd: Crowd, cut_short: Lanes) -> None:
+    def __init__(self, screen: BatchedSearch, crowd: BatchedGolubKahan, cut_short: PerItem) -> None:
         self._screen, self._crowd, self._converged = screen, crowd, ~cut_short
         root, goal = screen.roots(), screen.goal
         p = self._p = root.projection
         self.stands = (screen.k > 0) & root.found
-        self._active: Lanes = screen.crossed
+        self._active: PerItem = screen.crossed
         self._radius = goal.radius if isinstance(goal, Radius) else inf
         entries = p.solution()
         y, self._multiplier = np.array(entries), p.multiplier + root.correction
@@ -53,17 +52,17 @@ class PlainAnswers:
         outcome.gradient_norm = gradient * units.a * units.b
         outcome.products = 2 * self._screen.k + 3
         self._check(residual, gradient, outcome)
-        self.stands &= in_range(stacked, outcome.x_norm)
+        self.stands &= stacked.in_range(outcome.x_norm)
         if isinstance(goal, Radius):
             outcome.x_norm = np.where(self._active, goal.given, outcome.x_norm)
-        elif not isinstance(goal, Noise):
+        elif not isinstance(goal, NoiseNorm):
             outcome.multiplier = goal.given
         outcome.x = stacked.only(
             self.stands, stacked.scaled(self._x, outcome.x_norm / self._length)
         )
         return cast(Outcome, outcome)
 
-    def _place(self, y: Lanes, slope: Lanes | None) -> Array:
+    def _place(self, y: PerItem, slope: PerItem | None) -> Array:
         """A vector along x, with the norm `_length`. On the boundary it is moved along dx/dλ."""
         stacked, active = self._crowd.stacked, self._active
         wanted = np.where(active & (self._radius < inf), self._radius, self._norm)
@@ -86,7 +85,7 @@ class PlainAnswers:
         self.stands &= (self._length > 0) & (self._length < inf)
         return stacked.only(self.stands, x)
 
-    def _measure(self) -> Steps[tuple[Lanes, Lanes]]:
+    def _measure(self) -> Routine[tuple[PerItem, PerItem]]:
         """‖r‖ and ‖Aᴴr + λx‖."""
         stacked, a, b = self._crowd.stacked, self._crowd.alpha, np.sqrt(self._crowd.steps[0].uu)
         size = self._norm / self._length * b
@@ -96,7 +95,7 @@ class PlainAnswers:
         rr, gg = stacked.read([rr, stacked.square(g)])
         return np.sqrt(rr) / b, np.sqrt(gg) / b
 
-    def _check(self, residual: Lanes, gradient: Lanes, outcome: Any) -> None:
+    def _check(self, residual: PerItem, gradient: PerItem, outcome: Any) -> None:
         """Keep the items that meet their tests and need no warning, and fill in their errors."""
         screen, p, lam, norm = self._screen, self._p, self._multiplier, self._norm
         rules, goal, size = screen.rules, screen.goal, p.matrix.norm
@@ -104,7 +103,7 @@ class PlainAnswers:
         rounding = errors.gradient_rounding(size, norm, eps)
         passed = gradient <= TOLERANCES * rules.tolerance + ROUNDINGS * rounding
         miss = 0.0
-        if isinstance(goal, Noise):
+        if isinstance(goal, NoiseNorm):
             miss = abs(residual - goal.noise)
             passed &= miss <= NOISE_EXCESS * goal.noise
             suspects = self.stands & self._active
@@ -115,7 +114,7 @@ class PlainAnswers:
         whole = self.stands & (screen.k == space.rank) & (gradient > 1e-6 * lam * norm)
         if whole.any():
             least = np.where(
-                whole, errors.least_singular_value(Projection(p.matrix, 0.0, p.k), eps), 0.0
+                whole, errors.least_singular_value(DampedLsqr(p.matrix, 0.0, p.k), eps), 0.0
             )
         shift, miss = least * least + lam, miss + 4 * rounding / size
         outcome.error_bound = errors.error_bound(
@@ -126,10 +125,10 @@ class PlainAnswers:
         unseen = errors.unseen_error(p, np.maximum(least, space.least))
         error = errors.seen_rounding_error(p, eps, screen.k <= space.orthogonal)
         error = error * np.minimum(1.0, norm * size)
-        if isinstance(goal, Noise):
+        if isinstance(goal, NoiseNorm):
             error = np.maximum(error, errors.noise_error(p, eps, goal.noise))
         outcome.unseen = np.where(judged & ~screen.cleared, unseen, 0.0)
         outcome.rounding = np.where(judged, error, 0.0)
-        self.stands &= (outcome.unseen <= 2 * AIM / rules.stretch) & (
-            outcome.rounding <= errors.DOUBT
+        self.stands &= (outcome.unseen <= 2 * TARGET_ERROR / rules.stretch) & (
+            outcome.rounding <= errors.MAX_ERROR
         )

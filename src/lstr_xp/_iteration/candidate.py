@@ -6,21 +6,21 @@ The recurrences assume an orthonormal basis. Rounding spoils that, so ‖x‖ is
 from math import hypot, inf, nan, sqrt
 
 from .._backends.vectors import Vectors
-from .._operators.requests import Steps, read
+from .._basis.compression import Loss
+from .._operators.requests import Routine, read
 from .._status import Status
-from .._subproblem.compression import Loss
 from .._subproblem.errors import gradient_rounding
 from .._subproblem.goal import Units
-from .._subproblem.lanes import greater, over, where
+from .._subproblem.per_item import divide, maximum, where
 from .._subproblem.search import Search
-from .._typing import Array, Lanes
-from .settings import Outcome
+from .._typing import Array, PerItem
+from .outcome import Outcome
 
 LONGEST_CORRECTION = 0.1  # relative to ‖x‖; beyond it the line no longer follows x(λ)
 NOISE_EXCESS = 1e-3  # by which ‖r‖ may pass a noise norm, relatively
 
 
-class Answer:
+class Candidate:
     """One goal's x = size · vector, in the subproblem's units, on its way to an `Outcome`."""
 
     def __init__(self, search: Search, units: Units, outcome: Outcome) -> None:
@@ -65,7 +65,9 @@ class Answer:
         elif self.status is Status.NOT_FINITE:
             self.multiplier, self.gradient = 0.0, nan
 
-    def place(self, vectors: Vectors, line: list[Array], regenerated: bool = False) -> Steps[None]:
+    def place(
+        self, vectors: Vectors, line: list[Array], regenerated: bool = False
+    ) -> Routine[None]:
         """Take Vy/‖y‖ and its direction from `line`, and give x the norm that y has.
 
         Scaling x by 1 + δ would add δ‖Aᴴb‖ to the gradient. Moving along dx/dλ adds only δ².
@@ -87,7 +89,7 @@ class Answer:
             self.gradient += abs(wanted / self.norm - 1)
             self.size, self.norm, self.on_boundary = wanted / sqrt(square), wanted, True
 
-    def _move(self, vectors: Vectors, x: Array, z: Array, target: float) -> Steps[Array]:
+    def _move(self, vectors: Vectors, x: Array, z: Array, target: float) -> Routine[Array]:
         """x + tz with norm `target`, for the t nearest to zero."""
         point = self.point
         assert point.direction is not None
@@ -109,10 +111,10 @@ class Answer:
         return vectors.add(x, t, z) if t else x
 
 
-def step_to_norm(miss: Lanes, xz: Lanes, zz: Lanes, eps: float) -> Lanes:
+def step_to_norm(miss: PerItem, xz: PerItem, zz: PerItem, eps: float) -> PerItem:
     """The t nearest to zero that adds `miss` to ‖x + tz‖²; or 0 if it is needless, or too long."""
     discriminant = xz * xz + zz * miss
-    t = over(miss, xz + where(xz < 0, -1.0, 1.0) * greater(discriminant, 0.0) ** 0.5)
+    t = divide(miss, xz + where(xz < 0, -1.0, 1.0) * maximum(discriminant, 0.0) ** 0.5)
     return where(
         (discriminant > 0) & (abs(miss) > 4 * eps) & (abs(t) <= LONGEST_CORRECTION), t, 0.0
     )

@@ -1,4 +1,7 @@
-"""Runs the items that have an iteration of their own in step: each product and read serves all."""
+"""Some items of a batch, with products that serve just them.
+
+Runs the items that have an iteration of their own in step: each product and read serves all.
+"""
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterable
@@ -6,10 +9,33 @@ from typing import Any, Generic
 
 import numpy as np
 
-from .._backends.maps import Product
-from .._operators.requests import Follow, Read, Request, Steps, Sweep, T
+from .._backends.vectors import Product
+from .._operators.requests import Follow, Read, Request, Routine, Sweep, T
 from .._typing import Array
-from .group import Group
+from .problem import BatchProblem
+
+
+class Group:
+    """Its vectors have a row for each item. Only a matrix can serve fewer than all the items."""
+
+    def __init__(self, problem: BatchProblem, items: range) -> None:
+        self.problem, self.items, self.size = problem, items, len(items)
+        self.backend, self.vectors, self.stacked = problem.backend, problem.vectors, problem.stacked
+        self.rows, self.n = slice(items.start, items.stop), problem.shape[1]
+        self.b, self.units = problem.b[self.rows, :], problem.units[self.rows]
+        self._stack, self.weights = (
+            part if part is None else part[self.rows, ...]
+            for part in (problem.stack, problem.region.weights)
+        )
+        self.products = problem.forward, problem.adjoint
+        if self._stack is not None:
+            self.products = self.backend.stack_products(self._stack)
+
+    def products_for(self, rows: list[int]) -> tuple[Product, Product, list[int]]:
+        """A and Aᴴ for these rows at least, and all the rows that they are for."""
+        if self._stack is None or 2 * len(rows) > self.size:
+            return *self.products, [*range(self.size)]
+        return *self.backend.stack_products(self.backend.take(self._stack, np.array(rows))), rows
 
 
 class Lockstep(Generic[T]):
@@ -17,12 +43,12 @@ class Lockstep(Generic[T]):
 
     def __init__(self, group: Group) -> None:
         self._group = group
-        self._items: dict[int, Steps[T]] = {}
+        self._items: dict[int, Routine[T]] = {}
         self._requests: dict[int, Request] = {}
         self._rows: list[int] = []  # those that the products take
         self.results: dict[int, T] = {}
 
-    def add(self, i: int, steps: Steps[T]) -> None:
+    def add(self, i: int, steps: Routine[T]) -> None:
         """Start the iteration of a row."""
         self._items[i] = steps
         self._reply(i, None)
