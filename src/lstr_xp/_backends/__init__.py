@@ -6,41 +6,55 @@ import array_api_compat as compat
 
 from .._typing import Array
 from .backend import Backend
-from .host import as_numpy, is_host_value
+from .host import is_host_value
 from .numpy.backend import NumpyBackend
 from .runtime import loading
 
 
 def select(b: Any, matrix: Any, threads: int | None) -> tuple[Backend, Array]:
     """The backend for b, and b as its kernels take it. `matrix` is None for a matrix-free A."""
-    backend: Backend
-    plain = is_host_value(b)
-    if compat.is_dask_array(matrix if plain else b):
+    backend = _backend_for(b, matrix, threads)
+    return backend, backend.accept_b(b)
+
+
+def select_for_inputs(b: Any, matrix: Any = None) -> Backend:
+    """The backend that `select` chooses, for work on the caller's own arrays before a solve.
+
+    A b on the host may still be a tree, and a Dask b is dear to load, so neither is accepted here.
+    """
+    backend = _backend_for(b, matrix, 1).for_inputs()
+    if not isinstance(backend, NumpyBackend):
+        backend.accept_b(b)  # This refuses an unusable b before any work is done.
+    return backend
+
+
+def _backend_for(b: Any, matrix: Any, threads: int | None) -> Backend:
+    """The one dispatch on the array library. A library is imported only if A or b belongs to it."""
+    on_host = is_host_value(b)
+    if compat.is_dask_array(matrix if on_host else b):
         with loading:
             from .dask import dask_backend
 
         return dask_backend(b, matrix, threads)
-    if plain:
-        return NumpyBackend(threads), as_numpy("b", b)
+    if on_host:
+        return NumpyBackend(threads)
     if compat.is_torch_array(b):
         with loading:
             from .torch.backend import torch_backend
             from .torch.mps import MpsBackend
 
-        backend = MpsBackend(b, threads) if b.is_mps else torch_backend(b, matrix, threads)
-    elif compat.is_cupy_array(b):
+        return MpsBackend(b, threads) if b.is_mps else torch_backend(b, matrix, threads)
+    if compat.is_cupy_array(b):
         with loading:
             from .cupy.backend import CupyBackend
 
-        backend = CupyBackend(b, threads)
-    elif compat.is_jax_array(b):
+        return CupyBackend(b, threads)
+    if compat.is_jax_array(b):
         with loading:
             from .jax import JaxBackend
 
-        backend = JaxBackend(b, threads)
-    else:
-        backend = Backend(b, threads)
-    return backend, backend.accept("b", b)
+        return JaxBackend(b, threads)
+    return Backend(b, threads)
 
 
 def refuse_traced(name: str, value: Any) -> None:

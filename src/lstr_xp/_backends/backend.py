@@ -1,13 +1,15 @@
 """What a solve needs from an array library, in its portable form."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from copy import deepcopy
 from math import prod
-from typing import Any
+from typing import Any, TypeAlias
 
 import array_api_compat as compat
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, HostArray
 from .batched import BatchedVectors
 from .gram import Pass, gram
 from .runtime import loading
@@ -31,9 +33,21 @@ _WORKING = {
     "complex192": "complex128", "complex256": "complex128",
 }  # fmt: skip
 
+# Functions that `_inputs` passes down, because they belong to layers above the backends.
+# (matvec(x), y) -> y in the dtype of matvec(x), after a check that the two shapes agree.
+AsCotangent: TypeAlias = Callable[[Any, Array], Array]
+# (A, b) -> A and Aᴴ on the rows of tensors, as a batch with that b would apply them.
+TensorProducts: TypeAlias = Callable[[Array, Array], tuple[Product, Product]]
+# (backend, matvec) -> a matvec that takes a real x even if a complex A would refuse one.
+RealAdapter: TypeAlias = Callable[["Backend", Product], Product]
+
 
 class Backend:
-    """The library and device of b. Subclasses add sparse matrices and faster kernels."""
+    """The library and device of b. Subclasses add sparse matrices and faster kernels.
+
+    The methods form two groups. The first serves the iteration, on arrays that `accept` has cut
+    off from automatic differentiation. The second serves `_inputs`, on the caller's own arrays.
+    """
 
     def __init__(self, b: Array, threads: int | None) -> None:
         with loading:  # the first call imports the library's namespace
@@ -63,6 +77,10 @@ class Backend:
             raise self.foreign(name, array)
         self.check_device(name, compat.device(array))
         return array
+
+    def accept_b(self, b: Any) -> Array:
+        """The caller's right-hand side as the kernels take it."""
+        return self.accept("b", b)
 
     def accept_matrix(self, matrix: Any) -> Any:
         """The caller's A, dense or sparse, with no copy."""
@@ -202,6 +220,79 @@ class Backend:
         if name.startswith(("int", "uint", "bool")):
             return self.default_float()
         raise TypeError(f"{argument} has dtype {name}; use integers, or real or complex floats")
+
+    # Operations on the caller's own arrays, which keep gradients. Call them on the backend that
+    # `select_for_inputs` returns. In the weighting methods, `kept` is true where a weight is
+    # positive, and the result is zero elsewhere even if the array holds NaN there.
+
+    def for_inputs(self) -> "Backend":
+        """The backend whose arrays are the caller's own, and not views in another library."""
+        return self
+
+    def rewriting(self, keep: bool) -> AbstractContextManager[object]:
+        """The context in which arguments are rewritten. If `keep`, they serve later calls too."""
+        return self.active()
+
+    def input_array(self, name: str, value: Any) -> Array:
+        """A dense argument, checked as by `accept` but with its gradient."""
+        return self.accept(name, value)
+
+    def input_matrix(self, A: Any) -> Any:
+        """The caller's A, checked as by `accept_matrix` but with its gradient."""
+        return self.accept_matrix(A)
+
+    def copy_input(self, array: Array) -> Array:
+        """A copy of an array that `input_array` has returned."""
+        return self.xp.asarray(array, copy=True)
+
+    def snapshot(self, value: Any) -> Any:
+        """A copy of an unchecked array or number, which stays in its own library."""
+        return deepcopy(value)
+
+    def zeros(self, shape: tuple[int, ...], dtype: str) -> Array:
+        return self.xp.zeros(shape, dtype=getattr(self.xp, dtype), device=self.device)
+
+    def masked(self, array: Array, kept: Array) -> Array:
+        """The array where `kept` is true, and zero elsewhere."""
+        zero = self.xp.zeros((), dtype=array.dtype, device=self.device)
+        return self.xp.where(kept, array, zero)
+
+    def weigh(self, array: Array, weights: Array, kept: Array) -> Array:
+        """The entrywise product weights ⊙ array, as a new array."""
+        return self.masked(array * weights, kept)
+
+    def weigh_rows(self, A: Any, weights: Array, kept: Array, dtype: str) -> Any:
+        """diag(weights) A as a new matrix, or stack of matrices, in the working dtype."""
+        return self.weigh(self.cast(A, dtype), weights[..., None], kept[..., None])
+
+    def row_products(
+        self, A: Any, count: int, dtype: str, tensor_products: TensorProducts
+    ) -> tuple[Product, Product]:
+        """A and Aᴴ as functions of `count` rows. Only PyTorch needs `tensor_products`."""
+        forward, adjoint, _ = self.products(A, precision_of(dtype))
+        return lambda rows: forward(rows.T).T, lambda rows: adjoint(rows.T).T
+
+    def apply_adjoint(self, A: Any, y: Array, on_reals: RealAdapter) -> Array:
+        """Aᴴy for a matrix-free A. If y has a gradient, the backward pass needs `on_reals`."""
+        return A.rmatvec(y)
+
+    def scale_goal_value(self, value: Any, units: HostArray, power: int) -> Any:
+        """The carrier of the gradient of value · unitsᵖᵒʷᵉʳ, for a goal with a unit for each item.
+
+        Only the gradient of the result is used, so a library without gradients does no work.
+        """
+        return value
+
+    def require_autodiff(self) -> None:
+        """Raise unless the library implements `derive_adjoint`."""
+        raise TypeError(
+            f"An Operator with x_shape derives rmatvec by automatic differentiation, which "
+            f"{self.library()} lacks; give rmatvec, or a b in PyTorch or JAX"
+        )
+
+    def derive_adjoint(self, matvec: Product, zero: Array, as_cotangent: AsCotangent) -> Product:
+        """The adjoint of a map that is linear over the reals, and takes arrays like `zero`."""
+        raise NotImplementedError
 
 
 def dtype_name(dtype: Any) -> str:

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from .._typing import Array, PerItem, Scalar
-from .backend import Backend
+from .backend import AsCotangent, Backend
 from .batched import BatchedVectors
-from .vectors import Precision, Vectors
+from .vectors import Precision, Product, Vectors
 
 _put = jax.jit(lambda block, j, rows: block.at[:, j].set(rows), donate_argnums=0)
 
@@ -111,6 +111,26 @@ class JaxBackend(Backend):
     def stacked(self, precision: Precision) -> BatchedVectors:
         stacked: BatchedVectors = _shared(JaxBatchedVectors, self.device, precision)
         return stacked
+
+    # Operations on the caller's own arrays, which keep gradients.
+
+    def input_array(self, name: str, value: Any) -> Array:
+        """A product's result is traced while its adjoint is derived. The engine refuses others."""
+        return value if isinstance(value, jax.core.Tracer) else self.accept(name, value)
+
+    def require_autodiff(self) -> None:
+        pass
+
+    def derive_adjoint(self, matvec: Product, zero: Array, as_cotangent: AsCotangent) -> Product:
+        @cache
+        def traced() -> Any:
+            return jax.vjp(matvec, zero)
+
+        def rmatvec(y: Array) -> Array:
+            image, transpose = traced()
+            return transpose(as_cotangent(image, y).conj())[0].conj()
+
+        return rmatvec
 
 
 @cache

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from .._backends import select_for_inputs
+from .._backends.backend import Backend
 from .._backends.vectors import Product
 from .._operators.operator import Operator
 from .._typing import Array
 from .layout import Layout
-from .libraries import Library, library_of
 from .stacks import StackLayout
 from .trees import is_rows, is_tree
 
@@ -28,14 +29,14 @@ class Side:
         if not self.known:
             if is_tree(value) and not (self._batch and is_rows(value)):  # which are the items
                 lead = tuple(other.shape[:1]) if self._batch else ()
-                self.learn(library_of(other), value, lead)
+                self.learn(select_for_inputs(other), value, lead)
             self.known = True
         return self.layout.join(self._name, value) if self.layout else value
 
-    def learn(self, library: Library, tree: Any, lead: tuple[int, ...]) -> None:
+    def learn(self, backend: Backend, tree: Any, lead: tuple[int, ...]) -> None:
         for name in self.options:
             raise ValueError(f"{name} is one array, but x is a tree; give a number or such a tree")
-        self.layout, self.known = Layout(library, self._name, tree, lead), True
+        self.layout, self.known = Layout(backend, self._name, tree, lead), True
 
     def split(self, array: Array) -> Any:
         return self.layout.split(array) if self.layout else array
@@ -50,10 +51,9 @@ def flattened(A: Any, x: Side, data: Side, dtype: Any) -> Operator:
     return Operator(between(A.matvec, x, data), between(A.rmatvec, data, x), dtype=dtype)
 
 
-def first_image(library: Library, A: Operator, b: Array) -> Array:
+def first_image(backend: Backend, A: Operator, b: Array) -> Array:
     """Aᴴ0, for the structure and the dtype of x."""
-    backend = library.backend
     dtype = backend.working_dtype(b=b.dtype, A=b.dtype if A.dtype is None else A.dtype)
     with backend.active():
-        image = backend.call(A.rmatvec, library.zeros(tuple(b.shape), dtype))
+        image = backend.call(A.rmatvec, backend.zeros(tuple(b.shape), dtype))
         return backend.accept("the result of rmatvec", image)

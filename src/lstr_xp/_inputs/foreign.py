@@ -4,12 +4,12 @@ import inspect
 from functools import partial
 from typing import Any
 
+from .._backends import select_for_inputs
 from .._backends.vectors import Product
 from .._engine.region import is_array
 from .._operators.operator import Operator
 from .._typing import Array
 from . import spaces
-from .libraries import library_of
 from .trees import Structure, is_rows, is_tree
 
 
@@ -47,7 +47,8 @@ def adapted_to(A: Any, b: Any, batch: bool) -> Operator:
         return operator
     if is_tree(b) and not is_rows(b):
         return Operator(for_each(operator.matvec), for_each(operator.rmatvec))
-    as_array = partial(library_of(b).array, "the result of matvec")  # it may come in parts
+    # The result of matvec may come in parts, which this joins into one array.
+    as_array = partial(select_for_inputs(b).input_array, "the result of matvec")
     return Operator(for_each(lambda x: as_array(operator.matvec(x))), for_each(operator.rmatvec))
 
 
@@ -75,13 +76,13 @@ def for_each(product: Product) -> Product:
     def apply(stack: Any) -> Any:
         source = Structure(stack)
         parts = [part for _, part in source.leaves("b", stack)]
-        library, images = library_of(parts[0]), []
+        backend, images = select_for_inputs(parts[0]), []
         for i in range(parts[0].shape[0]):
             image = product(source.build(part[i, ...] for part in parts))
             target = Structure(image, lambda value: is_tree(value) and not is_rows(value))
             leaves = target.leaves("the result of a product", image)
-            images.append([library.copy(library.array(*leaf)) for leaf in leaves])
-        return target.build(map(library.backend.xp.stack, zip(*images, strict=True)))
+            images.append([backend.copy_input(backend.input_array(*leaf)) for leaf in leaves])
+        return target.build(map(backend.xp.stack, zip(*images, strict=True)))
 
     return apply
 

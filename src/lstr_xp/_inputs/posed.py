@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._autograd import SolverArguments
+from .._backends.backend import Backend
 from .._batch.result import BatchResult, ItemResults
 from .._engine.options import Options
 from .._result import Result
@@ -14,7 +15,6 @@ from .._subproblem.goal import Goal, Multiplier, NoiseNorm
 from .._typing import Array, HostArray
 from . import units as _units
 from .flat import Side
-from .libraries import Library
 
 
 class Posed:
@@ -53,7 +53,7 @@ class Posed:
 class Rewritten(Posed):
     """Arguments that differ from the caller's."""
 
-    library: Library  # only if there is more to do than to watch for a tree
+    backend: Backend  # only if there is more to do than to watch for a tree
     units: HostArray | None = None  # of the weights, unless all are 1
     products = 0  # that no result has counted yet
     is_lazy = False  # the engine was given a b on the host in place of a lazy one
@@ -76,7 +76,7 @@ class Rewritten(Posed):
     def value(self, kind: type[Goal], value: Any) -> Any:
         if self.units is None or kind not in _units.GOALS:
             return value
-        return self.library.rescaled(value, self.units, _units.GOALS[kind][1])
+        return self.backend.scale_goal_value(value, self.units, _units.GOALS[kind][1])
 
     def result(self, result: Result) -> Result:
         if self.units is not None:
@@ -94,7 +94,7 @@ class Rewritten(Posed):
             items = ItemResults(fields, made, items.traces)
         if self.x.layout:
             return BatchResult(self.x.split(x), items)
-        return BatchResult(self.library.deliver(x) if self.is_lazy else x, items)
+        return BatchResult(self.backend.deliver(x) if self.is_lazy else x, items)
 
     def arguments(self, inner: SolverArguments) -> SolverArguments:
         own = dict(self.own)

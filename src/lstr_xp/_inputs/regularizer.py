@@ -3,36 +3,35 @@
 from math import prod
 from typing import Any
 
-from .._backends.backend import dtype_name
+from .._backends.backend import Backend, dtype_name
 from .._backends.vectors import Product
 from .._operators.operator import Operator, stands_for_matrix
 from .._typing import Array
 from . import foreign
-from .derived import shapes_of
+from .derived import derived_adjoint, shapes_of
 from .flat import Side
-from .libraries import Library
 
 
-def plain_regularizer(library: Library, L: Any, x: Side) -> Any:
+def plain_regularizer(backend: Backend, L: Any, x: Side) -> Any:
     """`x` is that of A, whose first product comes before any of L."""
     if foreign.is_foreign(L):
         adapted = foreign.adapted("regularizer", L)
         if foreign.takes_many(L):
             adapted = _on_parts(adapted, x)
-        return Regularizer(library, adapted, x, foreign.input_shape(L))()
+        return Regularizer(backend, adapted, x, foreign.input_shape(L))()
     if isinstance(L, Operator) and L.rmatvec is None:
-        library.require_autodiff()
-        return Regularizer(library, L, x, L.x_shape)()
+        backend.require_autodiff()
+        return Regularizer(backend, L, x, L.x_shape)()
     has_products = all(callable(getattr(L, name, None)) for name in ("matvec", "rmatvec"))
-    return Regularizer(library, L, x, None)() if has_products and not stands_for_matrix(L) else L
+    return Regularizer(backend, L, x, None)() if has_products and not stands_for_matrix(L) else L
 
 
 class Regularizer:
     """Learns the form of Lx from the first `matvec`, which must precede the first `rmatvec`."""
 
-    def __init__(self, library: Library, L: Any, x: Side, x_shape: Any) -> None:
+    def __init__(self, backend: Backend, L: Any, x: Side, x_shape: Any) -> None:
         """`x_shape` is what L states, or None. A flat x is reshaped to it."""
-        self._library, self._L, self._x, self._x_shape = library, L, x, x_shape
+        self._backend, self._L, self._x, self._x_shape = backend, L, x, x_shape
         self._image = Side("the regularizer's matvec(x)")
         self._stated = None if x_shape is None else shapes_of(x_shape)
         self._adjoints: dict[str, Product] = {}  # the derived ones, for each dtype of x
@@ -46,17 +45,18 @@ class Regularizer:
         return self._image.join(self._L.matvec(self._argument(x)), x)
 
     def _rmatvec(self, y: Array) -> Array:
-        library, (shape, dtype) = self._library, self._last
+        backend, (shape, dtype) = self._backend, self._last
         if not dtype:
             raise RuntimeError("the regularizer's rmatvec was called before its matvec")
         if self._L.rmatvec is None:
             if dtype not in self._adjoints:
-                self._adjoints[dtype] = library.adjoint(self._matvec, library.zeros(shape, dtype))
+                zero = backend.zeros(shape, dtype)
+                self._adjoints[dtype] = derived_adjoint(backend, self._matvec, zero)
             return self._adjoints[dtype](y)
         name, image = "the regularizer's rmatvec(y)", self._L.rmatvec(self._image.split(y))
         if self._x.layout:
             return self._x.layout.join(name, image)
-        return library.backend.reshape(library.array(name, image), shape) if self._stated else image
+        return backend.reshape(backend.input_array(name, image), shape) if self._stated else image
 
     def _argument(self, x: Array) -> Any:
         if not self._stated:
@@ -68,7 +68,7 @@ class Regularizer:
             if [tuple(part.shape) for _, part in parts] == shapes:
                 return tree
         elif structure.is_leaf and _fits(tuple(x.shape), shapes[0]):
-            return self._library.backend.reshape(x, shapes[0])
+            return self._backend.reshape(x, shapes[0])
         found = "is a tree of other shapes" if self._x.layout else f"has shape {tuple(x.shape)}"
         raise ValueError(f"regularizer takes the shape {self._x_shape}, but x {found}")
 

@@ -5,6 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._backends import select_for_inputs
 from .._backends.backend import dtype_name
 from .._backends.vectors import precision_of
 from .._engine.options import Options, checked
@@ -15,7 +16,6 @@ from . import foreign, weighted
 from .derived import derived
 from .flat import Side, first_image, flattened
 from .layout import Layout
-from .libraries import library_of
 from .posed import Posed, Rewritten
 from .regularizer import plain_regularizer
 from .stacking import stacking, stacks_b
@@ -67,8 +67,9 @@ class _Rewriter:
         if is_tree and not self._is_foreign:
             is_tree = not stacks_b(posed, self._batch)
         first = next(Structure(posed.b).leaves("b", posed.b), (0, ()))[1] if is_tree else posed.b
-        library = self._library = posed.library = library_of(first, posed.A, self._is_free)
-        with library.preparing(keep):
+        matrix = None if self._is_free else posed.A
+        backend = self._backend = posed.backend = select_for_inputs(first, matrix)
+        with backend.rewriting(keep):
             if keep:
                 self._keep(is_tree)
             if on_trees:
@@ -77,13 +78,13 @@ class _Rewriter:
             if "weights" in given:
                 self._weigh(on_trees)
             if "regularizer" in given:
-                given["regularizer"] = plain_regularizer(library, given["regularizer"], self._x)
+                given["regularizer"] = plain_regularizer(backend, given["regularizer"], self._x)
         posed.options = cast(Options, given)
         return posed
 
     def _keep(self, is_tree: bool) -> None:
         """Copy what the engine will not hold in the caller's form."""
-        posed, given, copy = self._posed, self._given, self._library.snapshot
+        posed, given, copy = self._posed, self._given, self._backend.snapshot
         if is_tree or "weights" in given:
             posed.b = posed.own["b"] = mapped(copy, posed.b)
         for name in given.keys() & LIKE_VECTORS:
@@ -94,21 +95,21 @@ class _Rewriter:
             posed.own |= {name: given[name] for name in given.keys() & {"atol", "callback"}}
 
     def _flatten(self, is_tree: bool) -> None:
-        posed, library, batch = self._posed, self._library, self._batch
+        posed, backend, batch = self._posed, self._backend, self._batch
         A = foreign.adapted_to(posed.A, posed.b, batch) if self._is_foreign else posed.A
-        dtype = library.backend.declared_dtype(A)
+        dtype = backend.declared_dtype(A)
         if is_tree:
             _, first = next(Structure(posed.b).leaves("b", posed.b), ("", ()))
-            lead = tuple(library.array("b", first).shape[:1]) if batch else ()
-            layout = Layout(library, "b", posed.b, lead)
+            lead = tuple(backend.input_array("b", first).shape[:1]) if batch else ()
+            layout = Layout(backend, "b", posed.b, lead)
             if dtype is not None and A.rmatvec is not None:
                 layout.widen(dtype)
             posed.b, self._data = layout.join("b", posed.b), Side("matvec(x)", batch, layout)
         arrays = (name for name, value in self._on_x().items() if getattr(value, "ndim", 0))
         self._x.options = list(arrays)
         if A.rmatvec is None:
-            library.require_autodiff()
-            posed.A = derived(library, A, library.array("b", posed.b), self._x, self._data, batch)
+            backend.require_autodiff()
+            posed.A = derived(backend, A, self._b(), self._x, self._data, batch)
         elif self._is_foreign:
             posed.A = flattened(A, self._x, self._data, dtype)
         else:
@@ -127,49 +128,49 @@ class _Rewriter:
             self._probe()
         for name in trees:
             if self._x.layout:
-                like = self._library.backend.working_dtype(b=self._b().dtype)
+                like = self._backend.working_dtype(b=self._b().dtype)
                 values[name] = self._x.layout.spread(name, values[name], ON_X[name], like)
             elif isinstance(values[name], dict):
                 raise TypeError(f"{name} is a dict, but x is one array")
             elif self._x.stack:
-                values[name] = self._x.stack.spread(self._library, name, values[name], ON_X[name])
+                values[name] = self._x.stack.spread(self._backend, name, values[name], ON_X[name])
         scale, center, *bounds = values.values()
         spread = {"scale": scale, "center": center, "bounds": tuple(bounds)}
         self._given |= {name: spread[name] for name in spread.keys() & self._given.keys()}
 
     def _weigh(self, on_trees: bool) -> None:
-        posed, library, batch, b = self._posed, self._library, self._batch, self._b()
+        posed, backend, batch, b = self._posed, self._backend, self._batch, self._b()
         given, A = self._given.pop("weights"), posed.A
         if on_trees and not batch and can_stack(posed.b):
-            given = StackLayout.of(posed.b).spread(library, "weights", given, 1.0)
+            given = StackLayout.of(posed.b).spread(backend, "weights", given, 1.0)
         if not prod(b.shape) or (batch and not b.ndim):
             raise ValueError(f"b must hold data for each weight, but has shape {tuple(b.shape)}")
         if self._is_free:
             dtype = self._operator_dtype(on_trees)
         else:
-            A = library.matrix(A)
+            A = backend.input_matrix(A)
             weighted.check_rows(tuple(A.shape), tuple(b.shape), batch)
-            dtype = library.backend.working_dtype(A=A.dtype, b=b.dtype)
-        weights = read_weights(library, given, b, self._data.layout, dtype, batch)
-        b = weighted_data(library, b, weights, dtype)
+            dtype = backend.working_dtype(A=A.dtype, b=b.dtype)
+        weights = read_weights(backend, given, b, self._data.layout, dtype, batch)
+        b = weighted_data(backend, b, weights, dtype)
         if batch and b.ndim == 1 and not on_trees:  # a scalar for each item, for an A of one row
             b, values, kept = (array[:, None] for array in (b, weights.values, weights.kept))
             weights = weights._replace(values=values, kept=kept)
         if self._is_free:
-            posed.A, posed.b = weighted.weighted_operator(library, A, weights, batch), b
+            posed.A, posed.b = weighted.weighted_operator(backend, A, weights, batch), b
         elif batch and len(A.shape) == 2 and not weights.shared:
-            posed.A, posed.b = weighted.shared_matrix(library, A, b, weights, dtype)
+            posed.A, posed.b = weighted.shared_matrix(backend, A, b, weights, dtype)
             posed.is_lazy = True
         else:
-            posed.A = weighted.weighted_matrix(library, A, weights, dtype)
-            posed.b = library.deliver(b)
+            posed.A = weighted.weighted_matrix(backend, A, weights, dtype)
+            posed.b = backend.deliver(b)
         if (weights.units != 1).any():
             posed.units = weights.units
             self._given |= inner_options(self._given, weights.units)
 
     def _operator_dtype(self, on_trees: bool) -> str:
         """w ⊙ b must not be rounded to single precision if the products have more."""
-        backend, b = self._library.backend, self._b()
+        backend, b = self._backend, self._b()
         declared = backend.declared_dtype(self._posed.A)
         dtype = backend.working_dtype(b=b.dtype, A=b.dtype if declared is None else declared)
         if precision_of(dtype).real_name == "float64" or declared is not None or not on_trees:
@@ -178,13 +179,13 @@ class _Rewriter:
 
     def _probe(self) -> str:
         if self._x_dtype is None:
-            image = first_image(self._library, self._posed.A, self._b())
+            image = first_image(self._backend, self._posed.A, self._b())
             self._x_dtype = dtype_name(image.dtype)
             self._posed.products += 1
         return self._x_dtype
 
     def _b(self) -> Array:
-        return self._library.array("b", self._posed.b)
+        return self._backend.input_array("b", self._posed.b)
 
 
 def _is_simple(b: Any, options: Options) -> bool:

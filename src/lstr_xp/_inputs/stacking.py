@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from .._backends import select_for_inputs
 from .._operators.operator import Operator
 from .._typing import Array
 from .flat import Side, between
 from .layout import Layout
-from .libraries import library_of
 from .posed import Rewritten
 from .stacks import StackLayout, can_stack, has_names, is_uniform, stacked_shape
 from .trees import Structure, is_rows
@@ -78,7 +78,7 @@ class StackingAdjoint:
 
 def _b_holds_items(posed: Rewritten) -> bool:
     """Whether the entries of a batch's b are the items. x may still be a tree."""
-    backend = library_of(posed.b).backend
+    backend = select_for_inputs(posed.b)
     b, declared = backend.accept("b", posed.b), backend.declared_dtype(posed.A)
     dtype = backend.working_dtype(b=b.dtype, A=b.dtype if declared is None else declared)
     _count_product(posed)
@@ -94,15 +94,15 @@ def _b_holds_items(posed: Rewritten) -> bool:
 
 def _works_on_tree(posed: Rewritten) -> bool:
     """Whether `rmatvec` takes a tree like b, and `matvec` returns one."""
-    library = library_of(posed.b)
-    layout = Layout(library, "b", posed.b)
-    if (declared := library.backend.declared_dtype(posed.A)) is not None:
+    backend = select_for_inputs(posed.b)
+    layout = Layout(backend, "b", posed.b)
+    if (declared := backend.declared_dtype(posed.A)) is not None:
         layout.widen(declared)
     x, data = Side("rmatvec(y)"), Side("matvec(x)", layout=layout)
     zero = np.zeros_like(layout.join("b", posed.b))
     try:
         _count_product(posed)
-        image = library.array("rmatvec(y)", StackingAdjoint(posed.A, x, data, None)(zero))
+        image = backend.input_array("rmatvec(y)", StackingAdjoint(posed.A, x, data, None)(zero))
         _count_product(posed)
         between(posed.A.matvec, x, data)(image)
     except Exception:  # Products for arrays may refuse a tree in any way.

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .libraries import Library
+from .._backends.backend import Backend
+from .layout import broadcastable
 from .trees import Structure, is_part, is_tree
 
 
@@ -19,7 +20,7 @@ class StackLayout(NamedTuple):
     def of(cls, value: Any) -> "StackLayout":
         return cls(Structure(value), stacked_shape(value) or ())
 
-    def spread(self, library: Library, name: str, option: Any, absent: float) -> Any:
+    def spread(self, backend: Backend, name: str, option: Any, absent: float) -> Any:
         """An option with an entry for each stacked array, as one array. Any other is returned.
 
         `absent` takes the place of an entry that is None.
@@ -30,9 +31,10 @@ class StackLayout(NamedTuple):
         shape, rows = self.shape[1:], []
         for i, (branch, entry) in enumerate(zip(branches, option, strict=True)):
             path = f"{name}[{i}]"
-            entry = StackLayout(branch, shape).spread(library, path, entry, absent)
-            row = library.array(path, absent if entry is None else entry)
-            rows.append(np.broadcast_to(library.fitted(path, row, shape, "its part"), shape))
+            entry = StackLayout(branch, shape).spread(backend, path, entry, absent)
+            row = backend.input_array(path, absent if entry is None else entry)
+            row = broadcastable(backend, path, row, shape, "its part")
+            rows.append(np.broadcast_to(row, shape))
         return np.stack(rows)
 
 

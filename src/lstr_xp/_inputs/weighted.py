@@ -3,75 +3,79 @@
 from math import nan, prod
 from typing import Any
 
-from .._backends.backend import dtype_name
+from .._backends.backend import Backend, dtype_name
+from .._backends.runtime import loading
 from .._backends.vectors import Product
 from .._operators.operator import ComplexLinear, Operator, stands_for_matrix
+from .._operators.products import OnReals
 from .._typing import Array
 from .foreign import for_each
-from .libraries import Library
+from .layout import converted
 from .weights import Weights
 
 
 class WeightedProducts:
     """A matrix-free A with its rows weighted."""
 
-    def __init__(self, library: Library, A: Any, weights: Weights, shape: tuple[int, ...]) -> None:
+    def __init__(self, backend: Backend, A: Any, weights: Weights, shape: tuple[int, ...]) -> None:
         """`shape` is that of the results of A's `matvec`."""
-        self._library, self._A, self._shape = library, A, shape
-        self._weights = [library.backend.reshape(array, shape) for array in weights[:2]]
-        self.dtype = library.backend.declared_dtype(A)
+        self._backend, self._A, self._shape = backend, A, shape
+        self._weights = [backend.reshape(array, shape) for array in weights[:2]]
+        self.dtype = backend.declared_dtype(A)
         if stands_for_matrix(A):
             names = ("shape", "dims", "dimsd")
             vars(self).update({name: getattr(A, name) for name in names if hasattr(A, name)})
 
     def matvec(self, x: Array) -> Array:
-        library = self._library
-        image = library.array("the result of matvec", self._A.matvec(x))
+        backend = self._backend
+        image = backend.input_array("the result of matvec", self._A.matvec(x))
         if (shape := tuple(image.shape)) != self._shape:  # or it might broadcast
             raise ValueError(f"matvec returned shape {shape}, but b has shape {self._shape}")
-        return library.weigh(image, *self._weights)
+        return backend.weigh(image, *self._weights)
 
     def rmatvec(self, y: Array) -> Array:
-        return self._library.pulled_back(self._A, self._library.weigh(y, *self._weights))
+        weighted = self._backend.weigh(y, *self._weights)
+        return self._backend.apply_adjoint(self._A, weighted, OnReals)
 
 
-def weighted_operator(library: Library, A: Any, weights: Weights, batch: bool) -> Any:
+def weighted_operator(backend: Backend, A: Any, weights: Weights, batch: bool) -> Any:
     shape = tuple(weights.values.shape)
     if stands_for_matrix(A) and batch:
         check_rows(tuple(A.shape), shape, batch)
         products = _on_rows(A, "mat"), _on_rows(A, "rmat")
-        A = _stacked(library, products, A.shape, shape, library.backend.declared_dtype(A))
+        A = _stacked(backend, products, A.shape, shape, backend.declared_dtype(A))
     elif stands_for_matrix(A):
         shape = (prod(shape),)
-    return WeightedProducts(library, A, weights, shape)
+    return WeightedProducts(backend, A, weights, shape)
 
 
-def weighted_matrix(library: Library, A: Any, weights: Weights, dtype: str) -> Any:
+def weighted_matrix(backend: Backend, A: Any, weights: Weights, dtype: str) -> Any:
     """For one problem, a stack of matrices, or a batch that shares both A and the weights."""
-    backend, count = library.backend, len(weights.units)
+    count = len(weights.units)
     values, kept = (backend.reshape(array, (count, A.shape[-2])) for array in weights[:2])
     if len(A.shape) == 2:
         values, kept = values[0, :], kept[0, :]
-    return library.weigh_rows(A, values, kept, dtype)
+    return backend.weigh_rows(A, values, kept, dtype)
 
 
 def shared_matrix(
-    library: Library, A: Any, b: Array, weights: Weights, dtype: str
+    backend: Backend, A: Any, b: Array, weights: Weights, dtype: str
 ) -> tuple[Operator, Array]:
     """A and b for items that weigh one matrix each in their own way. No item gets a copy of it."""
-    backend, shape, (m, n) = library.backend, tuple(b.shape), A.shape
-    xp, products = backend.xp, library.row_products(A, len(weights.units), dtype)
+    shape, (m, n) = tuple(b.shape), A.shape
+    xp = backend.xp
+    products = backend.row_products(A, len(weights.units), dtype, _tensor_products)
     if not xp.all(weights.kept):
         # In Aᴴy, a zero cannot hide a row that is not finite. Such rows spoil their own mean.
         with backend.active():
-            means = products[0](library.zeros((len(weights.units), n), dtype) + 0.5 / n)
+            means = products[0](backend.zeros((len(weights.units), n), dtype) + 0.5 / n)
         if not xp.all(sound := xp.isfinite(means[0, :])):
-            A = library.weigh_rows(A, library.converted(sound, _real(weights)), sound, dtype)
-            products = library.row_products(A, len(weights.units), dtype)
+            A = backend.weigh_rows(A, converted(backend, sound, _real(weights)), sound, dtype)
+            products = backend.row_products(A, len(weights.units), dtype, _tensor_products)
             spoilt = backend.reshape(backend.reshape(weights.kept, (shape[0], m)) & ~sound, shape)
-            b = b + library.masked(library.zeros(shape, _real(weights)) + nan, spoilt)
-    operator = _stacked(library, products, (m, n), shape, dtype)
-    weighted = WeightedProducts(library, operator, weights, shape)
+            b = b + backend.masked(backend.zeros(shape, _real(weights)) + nan, spoilt)
+    operator = _stacked(backend, products, (m, n), shape, dtype)
+    weighted = WeightedProducts(backend, operator, weights, shape)
     return ComplexLinear(weighted.matvec, weighted.rmatvec, dtype=dtype), b
 
 
@@ -87,19 +91,28 @@ def check_rows(matrix: tuple[int, ...], b: tuple[int, ...], batch: bool) -> None
 
 
 def _stacked(
-    library: Library,
+    backend: Backend,
     products: tuple[Product, Product],
     matrix: tuple[int, int],
     b: tuple[int, ...],
     dtype: Any,
 ) -> Operator:
     """Products on rows, in the shapes of a batch. x has columns if b has."""
-    reshape, (forward, adjoint), (m, n) = library.backend.reshape, products, matrix
+    reshape, (forward, adjoint), (m, n) = backend.reshape, products, matrix
     return Operator(
         lambda x: reshape(forward(reshape(x, (b[0], n))), b),
         lambda y: reshape(adjoint(reshape(y, (b[0], m))), (b[0], n, *b[2:])),
         dtype=dtype,
     )
+
+
+def _tensor_products(A: Array, b: Array) -> tuple[Product, Product]:
+    """A and Aᴴ on the rows of tensors. The import is lazy because it loads PyTorch."""
+    with loading:
+        from .._autograd.products import matrix_products
+
+    products = matrix_products(A, b)
+    return products.forward, products.adjoint
 
 
 def _on_rows(A: Any, name: str) -> Product:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends.backend import dtype_name, is_complex
+from .._backends.backend import Backend, dtype_name, is_complex
+from .._backends.numpy.backend import NumpyBackend
 from .._backends.vectors import precision_of
 from .._engine.region import is_array
 from .._typing import Array, HostArray
-from .layout import Layout
-from .libraries import Library, library_of
+from .layout import Layout, broadcastable
 
 
 class Weights(NamedTuple):
@@ -26,40 +26,40 @@ class Weights(NamedTuple):
 class Part(NamedTuple):
     """The weights for one array of b, in their own library and precision, a row for each item."""
 
-    library: Library
+    backend: Backend
     rows: Array
     peaks: HostArray
     shared: bool
 
 
 def read_weights(
-    library: Library, given: Any, b: Array, layout: Layout | None, dtype: str, batch: bool
+    backend: Backend, given: Any, b: Array, layout: Layout | None, dtype: str, batch: bool
 ) -> Weights:
     """`layout` is that of b, if it was a tree. `dtype` is the working one."""
     shape, real = tuple(b.shape), precision_of(dtype).real_name
     named = layout.parts("weights", given, 1.0) if layout else [("weights", given, shape)]
-    parts = [_part(library, name, w, own, batch) for name, w, own in named if prod(own)]
+    parts = [_part(backend, name, w, own, batch) for name, w, own in named if prod(own)]
     units = _units(np.max([part.peaks for part in parts], axis=0), real)
-    backend, values, kept = library.backend, [], []
+    values, kept = [], []
     for own, rows, _, _ in parts:
-        mask, rows = rows > 0, own.backend.cast(rows, _wider(rows, real))
+        mask, rows = rows > 0, own.cast(rows, _wider(rows, real))
         if (units != 1).any():
-            rows = own.weigh(rows, own.backend.adopt(units[:, None], _wider(rows, real)), mask)
-        values.append(backend.cast(rows, real) if own is library else backend.adopt(rows, real))
-        kept.append(mask if own is library else backend.adopt(mask, "bool"))
+            rows = own.weigh(rows, own.adopt(units[:, None], _wider(rows, real)), mask)
+        values.append(backend.cast(rows, real) if own is backend else backend.adopt(rows, real))
+        kept.append(mask if own is backend else backend.adopt(mask, "bool"))
     joined = (backend.reshape(backend.xp.concat(each, axis=1), shape) for each in (values, kept))
     return Weights(next(joined), next(joined), units, all(part.shared for part in parts))
 
 
-def weighted_data(library: Library, b: Array, weights: Weights, dtype: str) -> Array:
+def weighted_data(backend: Backend, b: Array, weights: Weights, dtype: str) -> Array:
     """w ⊙ b. A real b stays real."""
-    backend, precision = library.backend, precision_of(dtype)
+    precision = precision_of(dtype)
     b = backend.cast(b, precision.complex_name if is_complex(b.dtype) else precision.real_name)
-    weighted, limits = library.weigh(b, weights.values, weights.kept), np.finfo(precision.name)
+    weighted, limits = backend.weigh(b, weights.values, weights.kept), np.finfo(precision.name)
     lost = weights.kept & (weights.values < float(limits.tiny))
     if backend.xp.any(lost):  # which is harmless, unless these rows make up for it by their size
         size = len(weights.units)
-        sizes = _peaks(library, size, [library.masked(b, lost), weighted])
+        sizes = _peaks(backend, size, [backend.masked(b, lost), weighted])
         if (sizes[0] * float(limits.tiny) > sizes[1] * float(limits.eps)).any():
             raise ValueError(
                 f"weights span more than the range of {precision.real_name}, and so does b; "
@@ -68,16 +68,16 @@ def weighted_data(library: Library, b: Array, weights: Weights, dtype: str) -> A
     return weighted
 
 
-def _part(library: Library, name: str, value: Any, shape: tuple[int, ...], batch: bool) -> Part:
-    own = library if is_array(value) else library_of(np.empty(0))
-    array = own.array(name, value)
-    if is_complex(dtype := own.backend.working_dtype(**{name: array.dtype})):
+def _part(backend: Backend, name: str, value: Any, shape: tuple[int, ...], batch: bool) -> Part:
+    own = backend if is_array(value) else NumpyBackend(1)
+    array = own.input_array(name, value)
+    if is_complex(dtype := own.working_dtype(**{name: array.dtype})):
         raise TypeError(f"{name} must be real, but has dtype {dtype}")
-    array = own.fitted(name, own.backend.cast(array, dtype), shape, "b")
+    array = broadcastable(own, name, own.cast(array, dtype), shape, "b")
     shared = array.ndim < len(shape) or array.shape[:1] == (1,)
-    size, xp = shape[0] if batch else 1, own.backend.xp
-    rows = own.backend.reshape(xp.broadcast_to(array, shape), (size, prod(shape) // size))
-    peaks = np.array(own.backend.peaks(plain := own.backend.accept(name, rows)))
+    size, xp = shape[0] if batch else 1, own.xp
+    rows = own.reshape(xp.broadcast_to(array, shape), (size, prod(shape) // size))
+    peaks = np.array(own.peaks(plain := own.accept(name, rows)))
     if not peaks.max() < inf:
         raise ValueError(f"{name} must be finite, but holds {peaks.max()}")
     if (least := float(xp.min(plain))) < 0:
@@ -85,8 +85,7 @@ def _part(library: Library, name: str, value: Any, shape: tuple[int, ...], batch
     return Part(own, rows, peaks, shared)
 
 
-def _peaks(library: Library, size: int, arrays: Sequence[Array]) -> HostArray:
-    backend = library.backend
+def _peaks(backend: Backend, size: int, arrays: Sequence[Array]) -> HostArray:
     rows = (backend.reshape(backend.accept("b", a), (size, prod(a.shape) // size)) for a in arrays)
     return np.array([*map(backend.peaks, rows)])
 

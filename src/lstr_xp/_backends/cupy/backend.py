@@ -69,6 +69,23 @@ class CupyBackend(Backend):
     def _read_integers(self, scalars: Sequence[Array]) -> list[int]:
         return list(self.xp.stack(scalars).tolist()) if scalars else []
 
+    # Operations on the caller's own arrays, which keep gradients.
+
+    def zeros(self, shape: tuple[int, ...], dtype: str) -> Array:
+        with self.device:
+            return self.xp.zeros(shape, dtype=dtype)
+
+    def weigh_rows(self, A: Any, weights: Array, kept: Array, dtype: str) -> Any:
+        if not _is_sparse(A):
+            return super().weigh_rows(A, weights, kept, dtype)
+        A = _trimmed(*checked_lines(_packed(A, dtype)))
+        rows = A.indices
+        if A.format == "csr":
+            entries = self.xp.arange(len(A.data), dtype=A.indptr.dtype)
+            rows = self.xp.searchsorted(A.indptr, entries, side="right") - 1
+        values = self.weigh(A.data, weights[rows], kept[rows])
+        return type(A)((values, A.indices, A.indptr), shape=A.shape)
+
 
 def _packed(matrix: Any, dtype: str) -> Any:
     """A twin with contiguous arrays, since cuSPARSE is given only their addresses.

@@ -10,7 +10,6 @@ import numpy as np
 from ..._typing import Array
 from ..backend import Backend
 from ..gram import Pass
-from ..host import as_numpy
 from ..numpy.backend import NumpyBackend
 from ..numpy.vectors import NumpyVectors
 from ..vectors import LinearMap, MatrixProducts, Precision
@@ -22,22 +21,16 @@ from .scheduler import Scheduler
 _NO_BATCH = "solve_batch does not take a Dask A; call solve for each right-hand side"
 
 
-def dask_backend(b: Any, matrix: Any, threads: int | None) -> tuple[Backend, Array]:
-    """As `select`, when at least one of A and b is a Dask array."""
+def dask_backend(b: Any, matrix: Any, threads: int | None) -> Backend:
+    """The backend when at least one of A and b is a Dask array."""
     if matrix is None:
         raise TypeError(
             "b is a Dask array, but A is matrix-free; pass b.compute(), with products that take "
             "and return NumPy arrays"
         )
-    if not isinstance(b, da.Array):
-        return GridBackend(threads, lazy=False), as_numpy("b", b)
     if not isinstance(matrix, da.Array):  # A fits on the client, so b does too
-        backend = ClientBackend(threads, lazy=True)
-        return backend, backend.accept("b", b)
-    backend = GridBackend(threads, lazy=True)
-    meta = np.empty((0,) * b.ndim, b.dtype)
-    copied = _sized("b", b).map_blocks(partial(tasks.dense_copy, "b"), meta=meta)
-    return backend, backend.scheduler.persist(copied)
+        return ClientBackend(threads, lazy=True)
+    return GridBackend(threads, lazy=isinstance(b, da.Array))
 
 
 class ClientBackend(NumpyBackend):
@@ -65,9 +58,34 @@ class ClientBackend(NumpyBackend):
     def library(self) -> str:
         return "dask.array" if self._lazy else "numpy"
 
+    # Operations on the caller's own arrays, which keep gradients. The weights and b are worked on
+    # at the client, and A where its blocks lie.
+
+    def snapshot(self, value: Any) -> Any:
+        if not isinstance(value, da.Array):
+            return super().snapshot(value)
+        return da.from_array(self.input_array("b", value).copy(), name=False)
+
+    def weigh_rows(self, A: Any, weights: Array, kept: Array, dtype: str) -> Any:
+        if not isinstance(A, da.Array):
+            return super().weigh_rows(A, weights, kept, dtype)
+        weights = da.from_array(weights, A.chunks[:1], name=False)
+        kept = da.from_array(kept, A.chunks[:1], name=False)
+        task = partial(tasks.weigh_rows, dtype)
+        meta = A._meta.astype(dtype)
+        return da.blockwise(task, "ij", A, "ij", weights, "i", kept, "i", meta=meta)
+
 
 class GridBackend(ClientBackend):
     """A is a Dask array."""
+
+    def accept_b(self, b: Any) -> Array:
+        """A Dask b is copied on the workers, and stays there."""
+        if not isinstance(b, da.Array):
+            return super().accept_b(b)
+        meta = np.empty((0,) * b.ndim, b.dtype)
+        copied = _sized("b", b).map_blocks(partial(tasks.dense_copy, "b"), meta=meta)
+        return self.scheduler.persist(copied)
 
     def accept_matrix(self, matrix: Any) -> Any:
         if matrix.ndim > 2:

@@ -8,7 +8,7 @@ import numpy as np
 from ..._typing import Array
 from ..gram import Pass, gram
 from ..host import as_numpy, as_sparse, is_sparse
-from ..numpy.backend import TUNED_ENTRIES, host_products, load_tuned
+from ..numpy.backend import TUNED_ENTRIES, host_products, load_tuned, weigh_host_rows
 from ..numpy.pool import Pool
 from ..numpy.vectors import NumpyVectors
 from ..sparse import checked_scipy
@@ -41,6 +41,15 @@ def packed(dtype: str, block: Any) -> Any:
         return _cast("A", checked_scipy(as_sparse(block)).tocsr(), dtype)
     block = _cast("A", _dense("A", block, "NumPy arrays or SciPy sparse matrices"), dtype)
     return block if block.flags.forc and block.flags.aligned else block.copy()
+
+
+def weigh_rows(dtype: str, block: Any, weights: Array, kept: Array) -> Any:
+    """A block of diag(weights) A."""
+    if block.shape[:1] != weights.shape:
+        raise ValueError(
+            f"A has a block of shape {block.shape} where its chunks say {len(weights)} rows"
+        )
+    return weigh_host_rows(packed(dtype, block), weights, kept, dtype)
 
 
 def beside(precision: Precision, block: Any, part: Array) -> Array:

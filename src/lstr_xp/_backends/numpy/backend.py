@@ -1,7 +1,7 @@
 """NumPy arrays and SciPy sparse matrices."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any
 
@@ -103,6 +103,38 @@ class NumpyBackend(Backend):
         entries = len(left) * each if each <= SMALL_DENSE else 0  # or BLAS has threads of its own
         self._pool.run(multiply, self._pool.split(len(left), entries // 8))
         return out
+
+    # Operations on the caller's own arrays, which keep gradients.
+
+    def rewriting(self, keep: bool) -> AbstractContextManager[object]:
+        return np.errstate(all="ignore")  # Rewriting needs no pool of threads.
+
+    def weigh(self, array: Array, weights: Array, kept: Array) -> Array:
+        return _weighed(array, weights, kept, np.result_type(array, weights))
+
+    def weigh_rows(self, A: Any, weights: Array, kept: Array, dtype: str) -> Any:
+        return weigh_host_rows(A, weights, kept, dtype)
+
+
+def weigh_host_rows(A: Any, weights: Array, kept: Array, dtype: str) -> Any:
+    """diag(weights) A, for a NumPy array or a SciPy sparse matrix."""
+    if isinstance(A, np.ndarray):
+        return _weighed(A, weights[..., None], kept[..., None], dtype)
+    A = checked_scipy(A)
+    used = A.indptr[-1]
+    if A.format == "csr":
+        weights, kept = (np.repeat(each, np.diff(A.indptr)) for each in (weights, kept))
+    else:
+        weights, kept = (each[A.indices[:used]] for each in (weights, kept))
+    values = _weighed(A.data[:used], weights, kept, dtype)
+    return type(A)((values, A.indices[:used], A.indptr), shape=A.shape)
+
+
+def _weighed(array: Array, weights: Array, kept: Array, dtype: Any) -> Array:
+    """The masked product, formed in one pass and with no temporary array."""
+    out = np.zeros(array.shape, dtype, "F" if array.flags.f_contiguous else "C")
+    with np.errstate(all="ignore"):
+        return np.multiply(array, weights, out=out, where=kept, dtype=dtype)
 
 
 def host_products(matrix: Any, precision: Precision) -> MatrixProducts:

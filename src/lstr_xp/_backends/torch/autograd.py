@@ -4,24 +4,42 @@ The gradient for a matrix: a few outer products, at the entries that the matrix 
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
-
-from .backend import TorchBackend
 
 
 def is_recording() -> bool:
     return torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
 
 
+def has_graph(*tensors: Tensor) -> bool:
+    """Whether autograd would record an operation on these tensors."""
+    return is_recording() and any(tensor.requires_grad for tensor in tensors)
+
+
+@contextmanager
+def solve_modes(device: torch.device) -> Iterator[None]:
+    """The modes of a solve: no autograd, no inference mode, no autocast and no NumPy warnings."""
+    kind = device.type
+    with np.errstate(all="ignore"), ExitStack() as stack:
+        if torch.is_inference_mode_enabled():
+            # A `Solver` may write to its vectors after the caller's inference mode has ended.
+            stack.enter_context(torch.inference_mode(False))
+        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        with torch.no_grad():
+            yield
+
+
 @contextmanager
 def as_in_a_solve(x: Tensor, record: bool) -> Iterator[None]:
     """Products must round as they did in the solve, which turns autocast off."""
-    with TorchBackend(x, None).active(), torch.set_grad_enabled(record):
+    with solve_modes(x.device), torch.set_grad_enabled(record):
         yield
 
 
@@ -80,7 +98,7 @@ def outer_products(A: Tensor, pairs: Pairs) -> Tensor:
         if A.ndim == 2:
             u, v = u.flatten(0, 1), v.flatten(0, 1)
         # v is a copy. On Apple's MPS a matrix product may ignore the flag that `conj` sets.
-        return _like(A, u.mT @ v.conj_physical_())
+        return gradient_like(A, u.mT @ v.conj_physical_())
     if A.layout is torch.sparse_coo:
         indices = A.coalesce().indices()
         values = _sampled(A, pairs, indices[0], indices[1])
@@ -115,8 +133,9 @@ def _sampled(A: Tensor, pairs: Pairs, i: Tensor, j: Tensor) -> Tensor:
     u, v = (torch.cat(side) for side in zip(*pairs, strict=True))
     width = max(1, SLAB // len(u))
     slabs = zip(i.split(width), j.split(width), strict=True)  # type: ignore[no-untyped-call]
-    return _like(A, torch.cat([(u[:, i] * v[:, j].conj()).sum(dim=0) for i, j in slabs]))
+    return gradient_like(A, torch.cat([(u[:, i] * v[:, j].conj()).sum(dim=0) for i, j in slabs]))
 
 
-def _like(A: Tensor, gradient: Tensor) -> Tensor:
+def gradient_like(A: Tensor, gradient: Tensor) -> Tensor:
+    """The gradient in the dtype of A. A real A gets the real part."""
     return (gradient if A.is_complex() else gradient.real).to(A.dtype)

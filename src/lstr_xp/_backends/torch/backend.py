@@ -1,19 +1,30 @@
 """PyTorch tensors, dense and sparse, on any device."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
+import numpy as np
 import torch
 
-from ..._typing import Array, Scalar
-from ..backend import Backend, dtype_name
+from ..._typing import Array, HostArray, Scalar
+from ..backend import AsCotangent, Backend, RealAdapter, TensorProducts, dtype_name
 from ..batched import BatchedVectors
 from ..numpy.backend import NumpyBackend
 from ..runtime import loading
 from ..vectors import SPARSE_COST, InPlaceVectors, MatrixProducts, Precision, Product, Vectors
+from .autograd import has_graph, refuse_tangents, refuse_transforms, solve_modes
+from .differentiable import (
+    AdjointProduct,
+    MatrixProduct,
+    Weigh,
+    WeighSparse,
+    derived_product,
+    weighed,
+    weighed_lines,
+)
 from .sparse import checked_coordinates, checked_lines
 
 
@@ -122,7 +133,7 @@ class TorchBatchedVectors(BatchedVectors):
 
 
 class TorchBackend(Backend):
-    """Tensors on their own device, outside autograd."""
+    """Tensors on their own device. The kernels run outside autograd."""
 
     _inference = False  # the caller's mode, outside `active`
 
@@ -130,16 +141,9 @@ class TorchBackend(Backend):
     def remote(self) -> bool:
         return self.device.type != "cpu" or super().remote
 
-    @contextmanager
-    def active(self) -> Iterator[None]:
-        self._inference, kind = torch.is_inference_mode_enabled(), self.device.type
-        with super().active(), ExitStack() as stack:
-            if self._inference:  # a `Solver` may write to its vectors after that mode has ended
-                stack.enter_context(torch.inference_mode(False))
-            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-                stack.enter_context(torch.autocast(kind, enabled=False))
-            with torch.no_grad():
-                yield
+    def active(self) -> AbstractContextManager[object]:
+        self._inference = torch.is_inference_mode_enabled()
+        return solve_modes(self.device)
 
     def call(self, product: Product, array: Array) -> Any:
         try:
@@ -223,6 +227,94 @@ class TorchBackend(Backend):
         self.check_device(name, array.device)
         return array.detach() if array.requires_grad else array
 
+    # Operations on the caller's own arrays, which keep gradients. Each graph lasts for any number
+    # of backward passes.
+
+    @contextmanager
+    def rewriting(self, keep: bool) -> Iterator[None]:
+        refuse_transforms()
+        with ExitStack() as stack, np.errstate(all="ignore"):
+            if keep:  # A later call may want a gradient, whatever the present mode is.
+                stack.enter_context(torch.inference_mode(False))
+                stack.enter_context(torch.enable_grad())
+            yield
+
+    def input_array(self, name: str, value: Any) -> Array:
+        self.accept(name, value)
+        refuse_tangents([value])
+        return value
+
+    def input_matrix(self, A: Any) -> Any:
+        self.accept_matrix(A)
+        refuse_tangents([A])
+        return A
+
+    def copy_input(self, array: Array) -> Array:
+        return array.clone()
+
+    def snapshot(self, value: Any) -> Any:
+        return value.clone() if isinstance(value, torch.Tensor) else super().snapshot(value)
+
+    def weigh(self, array: Array, weights: Array, kept: Array) -> Array:
+        if has_graph(array, weights):
+            return Weigh.apply(array, weights, kept)  # type: ignore[no-untyped-call]
+        return weighed(array, weights, kept)
+
+    def weigh_rows(self, A: Any, weights: Array, kept: Array, dtype: str) -> Any:
+        if A.layout is torch.strided:
+            return super().weigh_rows(A, weights, kept, dtype)
+        if A.ndim != 2:
+            raise TypeError(
+                f"A is a sparse stack of shape {tuple(A.shape)}; use an Operator for it"
+            )
+        native = getattr(torch, dtype)
+        if has_graph(A, weights):
+            return WeighSparse.apply(A, weights, kept, native)  # type: ignore[no-untyped-call]
+        return weighed_lines(A.detach(), weights, kept, native).tensor()
+
+    def row_products(
+        self, A: Any, count: int, dtype: str, tensor_products: TensorProducts
+    ) -> tuple[Product, Product]:
+        if A.layout is not torch.strided and has_graph(A):
+            # Only COO gradients can be added up, and weighting by ones converts A to COO.
+            ones = self.zeros(A.shape[:1], dtype).real + 1
+            A = self.weigh_rows(A, ones, ones > 0, dtype)
+        forward, adjoint = tensor_products(A, self.zeros((count, A.shape[0]), dtype))
+
+        def product(is_adjoint: bool, rows: Array) -> Any:
+            apply = adjoint if is_adjoint else forward
+            if not has_graph(A):
+                return apply(rows)
+            return MatrixProduct.apply(A, rows, apply, is_adjoint)  # type: ignore[no-untyped-call]
+
+        return partial(product, False), partial(product, True)
+
+    def apply_adjoint(self, A: Any, y: Array, on_reals: RealAdapter) -> Array:
+        if not has_graph(y):
+            return A.rmatvec(y)
+        image = self.input_array("the result of rmatvec", A.rmatvec(y.detach()))
+        matvec = on_reals(self, A.matvec)
+        return AdjointProduct.apply(image, y, matvec)  # type: ignore[no-untyped-call]
+
+    def scale_goal_value(self, value: Any, units: HostArray, power: int) -> Any:
+        if isinstance(value, list | tuple):
+            return [
+                self.scale_goal_value(each, units[i : i + 1], power) for i, each in enumerate(value)
+            ]
+        if not isinstance(value, torch.Tensor) or not value.requires_grad:
+            return None
+        scaled = value.reshape(-1)
+        factor = value.new_tensor(units)
+        for _ in range(power):  # The square of a unit may be out of range.
+            scaled = scaled * factor
+        return scaled
+
+    def require_autodiff(self) -> None:
+        pass
+
+    def derive_adjoint(self, matvec: Product, zero: Array, as_cotangent: AsCotangent) -> Product:
+        return partial(derived_product, matvec, zero, as_cotangent)
+
 
 class HostTorchBackend(NumpyBackend):
     """CPU tensors, seen as NumPy arrays with no copy."""
@@ -256,6 +348,9 @@ class HostTorchBackend(NumpyBackend):
 
     def default_float(self) -> str:
         return self._torch.default_float()
+
+    def for_inputs(self) -> Backend:
+        return self._torch
 
     def _view(self, name: str, tensor: Array) -> Array:
         if dtype_name(tensor.dtype) not in ("float32", "float64", "complex64", "complex128"):

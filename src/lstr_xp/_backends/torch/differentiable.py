@@ -1,17 +1,24 @@
-"""Weighted tensors, and their gradients. A dropped row has a zero gradient, even if it holds NaN.
+"""Differentiable operations on the caller's tensors: weighting, products and derived adjoints.
 
-The calls of a `Solver` share these nodes, so they hold their tensors past a backward pass.
+A row whose weight is zero has a zero gradient, even if the row holds NaN. The calls of a `Solver`
+share the autograd nodes defined here, so the nodes hold their tensors past a backward pass.
+
+The adjoint of a linear map is its backward pass, which is how `derived_product` computes Aᴴy.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import Function
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map
 
-from ...._backends.torch.autograd import as_in_a_solve, outer_products
-from ...._backends.torch.sparse import Lines, checked_lines
-from ...._backends.vectors import Product
+from ..backend import AsCotangent
+from ..vectors import Product
+from .autograd import as_in_a_solve, gradient_like, is_recording, outer_products
+from .sparse import Lines, checked_lines
 
 
 def weighed(array: Tensor, weights: Tensor, kept: Tensor) -> Tensor:
@@ -26,7 +33,7 @@ def weighed_lines(A: Tensor, weights: Tensor, kept: Tensor, dtype: torch.dtype) 
     return lines._replace(values=weighed(lines.values.to(dtype), weights[rows], kept[rows]))
 
 
-class Held:
+class HeldTensors:
     """Tensors for any number of backward passes."""
 
     def __init__(self, *tensors: Tensor) -> None:
@@ -43,11 +50,11 @@ class Held:
 
 
 class Weigh(Function):
-    """`weighed`."""
+    """The function `weighed`, with gradients for the array and for the weights."""
 
     @staticmethod
     def forward(ctx: Any, array: Tensor, weights: Tensor, kept: Tensor) -> Tensor:
-        ctx.held = Held(array, weights, kept)
+        ctx.held = HeldTensors(array, weights, kept)
         return weighed(array, weights, kept)
 
     @staticmethod
@@ -55,7 +62,7 @@ class Weigh(Function):
         array, weights, kept = ctx.held()
         own = other = None
         if ctx.needs_input_grad[0]:
-            own = _like(array, weighed(cotangent, weights, kept))
+            own = gradient_like(array, weighed(cotangent, weights, kept))
         if ctx.needs_input_grad[1]:
             other = weighed(cotangent, array.conj(), kept).real.sum_to_size(weights.shape)
         return own, other, None
@@ -69,7 +76,7 @@ class WeighSparse(Function):
         lines = weighed_lines(A.detach(), torch.ones_like(weights), kept, dtype)
         plain = _coo(torch.stack([_rows(lines), lines.indices.long()]), lines.values, A).coalesce()
         rows = plain.indices()[0]
-        ctx.held = Held(A, plain, weights, kept)
+        ctx.held = HeldTensors(A, plain, weights, kept)
         return _coo(plain.indices(), weighed(plain.values(), weights[rows], kept[rows]), A, True)
 
     @staticmethod
@@ -79,7 +86,10 @@ class WeighSparse(Function):
         own = other = None
         if ctx.needs_input_grad[0]:
             own = _coo(
-                plain.indices(), _like(A, weighed(values, weights[rows], kept[rows])), A, True
+                plain.indices(),
+                gradient_like(A, weighed(values, weights[rows], kept[rows])),
+                A,
+                True,
             )
             if A.layout is not torch.sparse_coo:
                 own = own.to_sparse(layout=A.layout, blocksize=A.values().shape[1:] or None)
@@ -94,7 +104,7 @@ class MatrixProduct(Function):
 
     @staticmethod
     def forward(ctx: Any, A: Tensor, rows: Tensor, product: Product, is_adjoint: bool) -> Any:
-        ctx.held, ctx.is_adjoint = Held(A, rows.clone()), is_adjoint
+        ctx.held, ctx.is_adjoint = HeldTensors(A, rows.clone()), is_adjoint
         return product(rows).clone()
 
     @staticmethod
@@ -104,7 +114,7 @@ class MatrixProduct(Function):
         return outer_products(A, [pair]), None, None, None
 
 
-class Pulled(Function):
+class AdjointProduct(Function):
     """Aᴴy as a function of y too. That derivative is A, even where autograd cannot see into it."""
 
     @staticmethod
@@ -116,7 +126,7 @@ class Pulled(Function):
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         with as_in_a_solve(cotangent, record=False):
             x = cotangent.detach().resolve_conj().clone(memory_format=torch.contiguous_format)
-            return cotangent, _like(ctx.like, ctx.matvec(x)).clone(), None
+            return cotangent, gradient_like(ctx.like, ctx.matvec(x)).clone(), None
 
 
 def _rows(lines: Lines) -> Tensor:
@@ -131,5 +141,44 @@ def _coo(indices: Tensor, values: Tensor, like: Tensor, coalesced: bool = False)
     )  # fmt: skip
 
 
-def _like(tensor: Tensor, gradient: Tensor) -> Tensor:
-    return (gradient if tensor.is_complex() else gradient.real).to(tensor.dtype)
+def derived_product(matvec: Product, zero: Tensor, as_cotangent: AsCotangent, y: Tensor) -> Tensor:
+    """Aᴴy. The graph is made anew, so that it sees the tensors of `matvec` as they are now."""
+    # A graph of the backward pass would need a gradient for x's sake alone.
+    keeps_graph = is_recording() and getattr(matvec(torch.zeros_like(zero)), "requires_grad", False)
+    with torch.inference_mode(False), torch.enable_grad():
+        x = torch.zeros_like(zero, requires_grad=True)
+        image = _recorded(matvec, x)
+        y = _savable(as_cotangent(image, y))
+        found = None
+        if image.requires_grad:
+            (found,) = torch.autograd.grad(image, x, y, create_graph=keeps_graph, allow_unused=True)
+    if found is None:
+        raise TypeError(
+            "rmatvec cannot be derived: autograd finds no path from x to matvec(x). Write matvec "
+            "in differentiable operations, or give rmatvec"
+        )
+    return found
+
+
+def _recorded(matvec: Product, x: Tensor) -> Any:
+    try:
+        return matvec(x)
+    except RuntimeError as error:
+        if "Inference tensors" not in str(error):
+            raise
+    with _CopyInferenceTensors():
+        return matvec(x)
+
+
+class _CopyInferenceTensors(TorchFunctionMode):
+    """Autograd cannot save a tensor that was made under `inference_mode`, but it can a copy."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        args, kwargs = tree_map(_savable, (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+
+def _savable(value: Any) -> Any:
+    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value

@@ -1,1 +1,0 @@
-"""PyTorch tensors, with their gradients."""
