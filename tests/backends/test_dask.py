@@ -256,3 +256,31 @@ def test_a_batch_takes_a_dask_b_but_no_dask_matrix():
     for matrix in (A, np.stack([A, A])):
         with pytest.raises((TypeError, ValueError), match="solve_batch does not take a Dask A"):
             solve_batch(da.from_array(matrix), rows, 2.0)
+
+
+@pytest.mark.parametrize("chunks", [ROWS, TILES, (-1, 9)], ids=["rows", "tiles", "columns"])
+@pytest.mark.parametrize("shape", [(30, 20), (20, 30)], ids=["tall", "wide"])
+@pytest.mark.parametrize(
+    ("dtype", "place_b"), [("float64", da.asarray), ("complex128", np.asarray)]
+)
+def test_the_rows_of_a_rank_deficient_matrix_are_probed(monkeypatch, dtype, place_b, shape, chunks):
+    """The probe measures an m-vector that lives on the workers."""
+    from lstr_xp._backends.dask.grid import Grid
+
+    errors, on_workers = [], Grid.evenness
+
+    def compared(grid, *u):
+        sizes = abs(grid.fetch(grid.form(*u)))
+        expected = np.exp(np.log(sizes[sizes > 0]).mean()) / sizes.max()
+        found = on_workers(grid, *u)
+        errors.append(abs(found / expected - 1))
+        return found
+
+    monkeypatch.setattr(Grid, "evenness", compared)
+    A, b = random_problem(*shape, dtype)
+    A = A[:, :3] @ A[:3]
+    A[:11] = 0  # A whole block of the m-vector is zero.
+    result = solve(da.from_array(A, chunks), place_b(b), np.inf, rtol=1e-13)
+    assert errors
+    assert max(errors) < 1e-12
+    assert relative_error(np.asarray(result.x), np.linalg.lstsq(A, b)[0]) < 1e-8

@@ -7,7 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from ..._typing import Array
+from ..._typing import Array, Scalar
 from ..backend import Backend
 from ..gram import Pass
 from ..numpy.backend import NumpyBackend
@@ -15,7 +15,7 @@ from ..numpy.vectors import NumpyVectors
 from ..vectors import LinearMap, MatrixProducts, Precision
 from . import tasks
 from .grid import Grid
-from .implicit import ImplicitMap
+from .implicit import Implicit, ImplicitMap
 from .scheduler import Scheduler
 
 _NO_BATCH = "solve_batch does not take a Dask A; call solve for each right-hand side"
@@ -107,7 +107,7 @@ class GridBackend(ClientBackend):
 
     def matrix_map(self, matrix: Any, precision: Precision) -> LinearMap:
         grid = self._grid = Grid(matrix, precision, self.scheduler, self._lazy)
-        return ImplicitMap(grid, ClientVectors(precision))
+        return ImplicitMap(grid, ClientVectors(precision, grid))
 
     def has_gram(self, matrix: Any) -> bool:
         m, n = matrix.shape
@@ -123,9 +123,23 @@ class GridBackend(ClientBackend):
 
 
 class ClientVectors(NumpyVectors):
-    """The m-vectors that are not on the client never change, so they need no copies."""
+    """NumPy's kernels, and the two that a solve also applies to an m-vector on the workers.
+
+    Those are `copy` and `evenness`. The test of the caller's adjoint applies other kernels to u,
+    but it runs only for a matrix-free A, whose vectors are never on the workers.
+    """
+
+    def __init__(self, precision: Precision, grid: Grid) -> None:
+        super().__init__(precision)
+        self._grid = grid
+
+    def evenness(self, x: Array) -> Scalar:
+        if isinstance(x, Implicit):
+            return self._grid.evenness(x.r, x.z, x.gamma)
+        return super().evenness(x)
 
     def copy(self, x: Array, out: Array | None = None) -> Array:
+        """An m-vector on the workers never changes, so it needs no copy."""
         return super().copy(x, out) if isinstance(x, np.ndarray) else x
 
 

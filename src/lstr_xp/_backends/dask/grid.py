@@ -67,9 +67,15 @@ class Grid:
     def form(self, r: list[Held], z: Array, gamma: float) -> list[Held]:
         """The u of `sweep`, to the last bit."""
         graph = Graph()
-        if len(self._widths) == 1:
-            return self._scheduler.hold(graph, self._fused(graph, r, z, gamma, 0))
-        return self._scheduler.hold(graph, self._tiled(graph, r, z, gamma))
+        return self._scheduler.hold(graph, self._u_tasks(graph, r, z, gamma))
+
+    def evenness(self, r: list[Held], z: Array, gamma: float) -> float:
+        """`Vectors.evenness` of u = γr + Az, in one round that leaves u on the workers."""
+        graph = Graph()
+        keys = [graph.add(tasks.magnitudes, part) for part in self._u_tasks(graph, r, z, gamma)]
+        peaks, log_sums, counts = np.transpose(self._scheduler.run(graph, keys))
+        mean_log = log_sums.sum() / counts.sum()
+        return float(np.exp(mean_log - np.log(peaks.max())))
 
     def forward(self, z: Array) -> Array:
         """Az, as an array like b."""
@@ -109,6 +115,12 @@ class Grid:
         new = iter(self._scheduler.hold(graph, keys) if keys else ())
         ready = [next(new) if s else block for (block, _), s in zip(blocks, stale, strict=True)]
         return ready, sum(costs)
+
+    def _u_tasks(self, graph: Graph, r: list[Held], z: Array, gamma: float) -> list[Key]:
+        """A task for each block of u = γr + Az."""
+        if len(self._widths) == 1:
+            return self._fused(graph, r, z, gamma, 0)
+        return self._tiled(graph, r, z, gamma)
 
     def _fused(
         self, graph: Graph, r: list[Held], z: Array, gamma: float, wanted: int | slice

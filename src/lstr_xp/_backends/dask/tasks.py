@@ -95,6 +95,14 @@ def share(precision: Precision, block: Any, u: Array) -> Share:
 
 
 @_quietly
+def magnitudes(u: Array) -> tuple[float, float, int]:
+    """For a block of u: the largest |uᵢ|, Σ log|uᵢ| over the nonzero entries, and their count."""
+    sizes = np.abs(u)
+    nonzero = sizes[sizes > 0]
+    return float(sizes.max()), float(np.log(nonzero).sum(dtype=np.float64)), len(nonzero)
+
+
+@_quietly
 def gram_share(
     precision: Precision, tall: bool, turn: Array, b: Array, weights: Array, *blocks: Any
 ) -> tuple[Array, Array]:
