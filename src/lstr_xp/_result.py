@@ -9,7 +9,7 @@ from types import FrameType
 from typing import Any
 
 from ._backends.runtime import cached_property, is_relay
-from ._iteration.messages import doubts
+from ._iteration.messages import accuracy_warning
 from ._iteration.outcome import Iteration, Outcome, SearchHistory, restored_history, stored_history
 from ._status import SUCCESSES, Status
 from ._storage import numbered, opened
@@ -102,12 +102,12 @@ for _field in fields(Result):
 
 
 def make_result(x: Array, outcome: Outcome) -> Result:
-    doubt = doubts(outcome)
+    doubt = accuracy_warning(outcome.errors)
     return Result(
         x, outcome.status, outcome.on_boundary, outcome.multiplier, outcome.x_norm,
-        outcome.residual_norm, outcome.gradient_norm, len(outcome.history), outcome.products,
-        outcome.history, outcome.error_bound, f"{outcome.note} {doubt}".strip(),
-        outcome.status in SUCCESSES and (bool(doubt) or outcome.alarming),
+        outcome.residual_norm, outcome.gradient_norm, len(outcome.history), outcome.cost.products,
+        outcome.history, outcome.errors.bound, f"{outcome.remarks.note} {doubt}".strip(),
+        outcome.status in SUCCESSES and (bool(doubt) or outcome.remarks.is_alarming),
     )  # fmt: skip
 
 

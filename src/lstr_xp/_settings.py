@@ -18,12 +18,33 @@ from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from math import inf
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 # The default rtol in single precision. There √eps would be 3e-4, which is too loose for most uses.
 SINGLE_PRECISION_RTOL = 1e-6
 # The manual rounds the default rtol up to two digits, and that value must count as the default.
 DEFAULT_RTOL_ROUNDING = 1.01
+
+
+class FloatFormat(Protocol):
+    """What the default tolerance depends on. The backends' `Precision` provides it."""
+
+    @property
+    def eps(self) -> float: ...
+
+    @property
+    def real_name(self) -> str: ...
+
+
+def default_rtol(precision: FloatFormat) -> float:
+    if precision.real_name == "float32":
+        return SINGLE_PRECISION_RTOL
+    return float(precision.eps**0.5)
+
+
+def is_strict(tolerance: Any, precision: FloatFormat) -> Any:
+    """Whether a relative tolerance, or each of a vector of them, is the default or tighter."""
+    return tolerance <= DEFAULT_RTOL_ROUNDING * default_rtol(precision)
 
 
 class StoppingMode(Enum):

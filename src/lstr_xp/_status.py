@@ -62,3 +62,4 @@ class Status(Enum):
 SUCCESSES = frozenset(
     {Status.CONVERGED, Status.STEIHAUG_TOINT, Status.FRACTION_OPT, Status.CALLBACK}
 )
+LIMIT_STATUSES = Status.MAX_ITER, Status.MAX_BOUNDARY_ITER, Status.TIME_LIMIT

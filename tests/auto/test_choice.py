@@ -108,5 +108,5 @@ def test_a_long_bidiagonal_matrix_has_a_short_rule():
     nodes, weights, rest = Quadrature(matrix).spectrum(2000)
     assert len(nodes) < 100
     for lam in (3e-9, 3e-6, 3e-3, 3.0):
-        damped = DampedLsqr(matrix, lam, 2000).damped  # e₁ᵀλ(BBᵀ + λI)⁻¹e₁
+        damped = DampedLsqr(matrix, lam, 2000).objective  # e₁ᵀλ(BBᵀ + λI)⁻¹e₁
         assert lam / (nodes + lam) @ weights + rest == pytest.approx(damped, rel=1e-6)

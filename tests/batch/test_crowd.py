@@ -197,8 +197,7 @@ def test_an_iteration_limit(limit):
 def test_a_time_limit(monkeypatch, items):
     """On this clock each product with A takes a second."""
     (A, b), calls = stack(items=items), []
-    for module in ("_batch.march", "_batch.run", "_iteration.lstr"):
-        monkeypatch.setattr(f"lstr_xp.{module}.monotonic", lambda: len(calls))
+    monkeypatch.setattr("lstr_xp._settings.monotonic", lambda: len(calls))
     counted = Operator(lambda x: calls.append(1) or on_rows(A)(x), on_rows(A.mT))
     with pytest.warns(ConvergenceWarning, match="time limit"):
         result = solve_batch(counted, b, 3.0, time_limit=2.5)

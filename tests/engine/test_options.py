@@ -118,7 +118,7 @@ def test_time_limit(monkeypatch, problem, limit, iterations):
     """On this clock each product takes a second. The first comes before the solve looks."""
     A, b = problem
     counted = Counted(NUMPY, A)
-    monkeypatch.setattr("lstr_xp._iteration.lstr.monotonic", lambda: 1e6 + counted.calls)
+    monkeypatch.setattr("lstr_xp._settings.monotonic", lambda: 1e6 + counted.calls)
     with ending(Status.TIME_LIMIT):
         result = solve(counted, b, 12.0, time_limit=limit)
     assert result.status is Status.TIME_LIMIT

@@ -74,7 +74,7 @@ def test_fraction_opt(fraction):
 
 def test_time_limit_counts_the_callers_time(monkeypatch):
     caller = Caller(time_limit=5.5)
-    monkeypatch.setattr("lstr_xp._iteration.lstr.monotonic", lambda: caller.requests[2])
+    monkeypatch.setattr("lstr_xp._settings.monotonic", lambda: caller.requests[2])
     caller.solve(1, expect=-19, match="time_limit")
     assert caller.inform["iter"] == 6
     caller.assert_true_inform(1)

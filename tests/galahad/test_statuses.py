@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lstr_xp import ConvergenceWarning, Status
-from lstr_xp._subproblem import secular as tracker
+from lstr_xp._subproblem import secular
 from lstr_xp.galahad import _inform
 from tests.support.galahad_caller import FEASIBLE, Caller, ready
 from tests.support.oracle import norm
@@ -88,14 +88,14 @@ def test_information_follows_the_solve():
 
 
 def test_biters_counts_newton_steps(monkeypatch):
-    taken, find_root = [], tracker.find_root
+    taken, find_root = [], secular.find_root
 
     def counted(*arguments):
         root = find_root(*arguments)
         taken.extend([root.steps] if root.steps else [])
         return root
 
-    monkeypatch.setattr(tracker, "find_root", counted)
+    monkeypatch.setattr(secular, "find_root", counted)
     caller = Caller()
     caller.solve(1)
     found = [caller.inform[key] for key in ("biters", "biter_min", "biter_max", "biter_mean")]

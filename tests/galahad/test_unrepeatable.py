@@ -54,5 +54,14 @@ def test_space_critical_holds_no_window_and_says_so():
 
 
 def test_both_attempts_share_the_time_limit(monkeypatch):
-    monkeypatch.setattr(_driver, "monotonic", iter([0.0, 1000.0]).__next__)
+    """The time runs out as soon as the first attempt has ended."""
+    late, attempt = [], _driver.ReverseCommunicationDriver._attempt
+
+    def attempt_and_wait(*arguments):
+        outcome = yield from attempt(*arguments)
+        late.append(True)
+        return outcome
+
+    monkeypatch.setattr(_driver.ReverseCommunicationDriver, "_attempt", attempt_and_wait)
+    monkeypatch.setattr("lstr_xp._settings.monotonic", lambda: 1000.0 if late else 0.0)
     Shuffling(*dense_example(), time_limit=1000.0).solve(1.0, expect=-19)

@@ -81,7 +81,7 @@ def test_a_callback_stops_at_its_own_iteration(backend, bursts):
 def test_no_step_starts_after_the_time_limit(backend, bursts, monkeypatch):
     A, b = random_problem(30, 20, "float32")
     counted = Counted(backend, A)
-    monkeypatch.setattr("lstr_xp._iteration.lstr.monotonic", lambda: counted.calls)
+    monkeypatch.setattr("lstr_xp._settings.monotonic", lambda: counted.calls)
     with ending(Status.TIME_LIMIT):
         result = solve(counted, backend.asarray(b), 5.0, time_limit=9)
     assert (result.iterations, result.products) == (5, 13)

@@ -13,7 +13,7 @@ from tests.support.oracle import Oracle, norm, random_problem, relative_error
 
 def ticking():
     """A clock that gains one second at each reading, so that `time_limit` counts iterations."""
-    return mock.patch("lstr_xp._iteration.lstr.monotonic", count().__next__)
+    return mock.patch("lstr_xp._settings.monotonic", count().__next__)
 
 
 def price_table():

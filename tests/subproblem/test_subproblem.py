@@ -5,9 +5,9 @@ import pytest
 
 from lstr_xp._basis.compression import Compression
 from lstr_xp._subproblem.bidiagonal import Bidiagonal, DampedLsqr
-from lstr_xp._subproblem.errors import gauss_radau_error
+from lstr_xp._subproblem.errors import gauss_radau_bound
 from lstr_xp._subproblem.goal import NoiseNorm, Radius
-from lstr_xp._subproblem.secular import EXACT, find_root
+from lstr_xp._subproblem.secular import EXACT_MISS, find_root
 from tests.support.oracle import Oracle, norm, relative_error
 
 
@@ -30,9 +30,11 @@ def test_the_recurrences(k, multiplier):
     y, inverse = Oracle(B, e).tikhonov(multiplier), np.linalg.inv(B.T @ B + multiplier * np.eye(k))
     assert relative_error(p.solution(), y) < 1e-11
     assert relative_error(p.derivative(p.solution()), -inverse @ y) < 1e-9
-    assert p.curvature(p.solution()) == pytest.approx(y @ inverse @ y / (y @ y), rel=1e-9)
-    assert (p.square, p.misfit) == pytest.approx((y @ y, norm(B @ y - e) ** 2), rel=1e-9)
-    assert p.explained + p.damped == pytest.approx(1, rel=1e-14)
+    assert p.inverse_quotient() == pytest.approx(y @ inverse @ y / (y @ y), rel=1e-9)
+    assert (p.y_squared, p.residual_squared) == pytest.approx(
+        (y @ y, norm(B @ y - e) ** 2), rel=1e-9
+    )
+    assert p.objective_decrease + p.objective == pytest.approx(1, rel=1e-14)
     gradient = full.T @ (B @ y - e) + multiplier * np.append(y, 0)
     assert p.gradient == pytest.approx(norm(gradient), rel=1e-8, abs=1e-14)
     assert p.inverse_norm() >= np.linalg.norm(inverse, 2) * (1 - 1e-9)
@@ -49,8 +51,8 @@ def test_the_gauss_radau_bound(k, multiplier):
     gradient = full.T @ (full @ y - e) + multiplier * y
     square = full[: k + 1, : k + 1]  # the next column without its β
     energy = gradient[k] ** 2 * np.linalg.inv(square.T @ square + multiplier * np.eye(k + 1))[k, k]
-    assert gauss_radau_error(p) == pytest.approx((energy / multiplier) ** 0.5 / norm(y), rel=1e-6)
-    assert gauss_radau_error(p) >= norm(Oracle(full, e).tikhonov(multiplier) - y) / norm(y)
+    assert gauss_radau_bound(p) == pytest.approx((energy / multiplier) ** 0.5 / norm(y), rel=1e-6)
+    assert gauss_radau_bound(p) >= norm(Oracle(full, e).tikhonov(multiplier) - y) / norm(y)
 
 
 def test_one_column_at_a_time_gives_the_same_bits():
@@ -77,22 +79,27 @@ def test_newton_finds_the_root_from_either_side(kind, multiplier, start):
     oracle = Oracle(full[:, :30], e)
     y = oracle.tikhonov(multiplier)
     goal = kind(norm(y) if kind is Radius else oracle.residual(y))
-    root = find_root(goal, DampedLsqr(matrix, start * multiplier, 30), EXACT)
+    root = find_root(goal, DampedLsqr(matrix, start * multiplier, 30), EXACT_MISS)
     assert root.found
-    assert root.steps <= 30
-    assert root.projection.multiplier + root.correction == pytest.approx(
-        multiplier, rel=1e-7, abs=0
-    )
+    assert root.newton_steps <= 30
+    assert root.iterate.multiplier + root.correction == pytest.approx(multiplier, rel=1e-7, abs=0)
 
 
 def test_a_radius_that_does_not_bind_has_no_multiplier():
-    root = find_root(Radius(1e9), DampedLsqr(bidiagonal(5)[0], 0.0, 5), EXACT)
-    assert (root.found, root.projection.multiplier, root.correction, root.steps) == (True, 0, 0, 0)
+    root = find_root(Radius(1e9), DampedLsqr(bidiagonal(5)[0], 0.0, 5), EXACT_MISS)
+    assert (root.found, root.iterate.multiplier, root.correction, root.newton_steps) == (
+        True,
+        0,
+        0,
+        0,
+    )
 
 
 def test_a_limit_on_newton_s_steps_is_reported():
-    root = find_root(Radius(1.0), DampedLsqr(bidiagonal(30, 0.6)[0], 0.0, 30), EXACT, max_steps=1)
-    assert (root.found, root.steps) == (False, 1)
+    root = find_root(
+        Radius(1.0), DampedLsqr(bidiagonal(30, 0.6)[0], 0.0, 30), EXACT_MISS, max_steps=1
+    )
+    assert (root.found, root.newton_steps) == (False, 1)
 
 
 @pytest.mark.parametrize("kind", [Radius, NoiseNorm])
@@ -101,12 +108,12 @@ def test_the_bounds_from_an_early_space_hold_for_the_final_multiplier(kind):
     oracle, final, verdicts = Oracle(full[:, :30], e), 1e-3, set()
     y = oracle.tikhonov(final)
     goal = kind(norm(y) if kind is Radius else oracle.residual(y))
-    assert goal.least <= final <= goal.most
+    assert goal.min_multiplier <= final <= goal.max_multiplier
     for k in (2, 6, 12, 20):
         for lam in np.geomspace(1e-8, 10, 50).tolist():
             p = DampedLsqr(matrix, lam, k)
-            norms = lam, p.square**0.5, p.misfit**0.5, p.gradient
-            verdict = goal.at_least(*norms), goal.at_most(*norms)
+            norms = lam, p.y_squared**0.5, p.residual_squared**0.5, p.gradient
+            verdict = goal.is_lower_bound(*norms), goal.is_upper_bound(*norms)
             assert verdict in [(False, False), (lam < final, lam > final)]
             verdicts.add(verdict)
     assert len(verdicts) == 3

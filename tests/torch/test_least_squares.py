@@ -18,7 +18,7 @@ torch = pytest.importorskip("torch")
 from torch import exp, stack  # noqa: E402
 from torch.testing import assert_close  # noqa: E402
 
-from lstr_xp.torch import _least_squares, _linear, least_squares  # noqa: E402
+from lstr_xp.torch import _linear, least_squares  # noqa: E402
 
 
 def vector(*entries):
@@ -305,9 +305,7 @@ def test_the_iteration_limit(limit):
 
 @pytest.mark.parametrize("ticks", range(6))
 def test_the_time_limit_is_no_success_wherever_it_falls(ticks, monkeypatch, either_jacobian):
-    clock = count().__next__
-    for module in (_least_squares, _linear):
-        monkeypatch.setattr(module, "monotonic", clock)
+    monkeypatch.setattr("lstr_xp._settings.monotonic", count().__next__)
     failed(rosenbrock, vector(-1.2, 1), "time_limit", time_limit=ticks)
 
 

@@ -4,22 +4,20 @@ A survey of the plain problem gives a λ, which is converted to L's scale. If x 
 λ is then moved until the residual is the plain one. A box that holds most of x lowers it.
 """
 
-from dataclasses import replace
 from math import inf, sqrt
 
 from .._backends.vectors import LinearMap
 from .._basis.storage import plan_basis
 from .._iteration.diagnostics import OperatorDiagnostics
-from .._iteration.krylov import KrylovSpace
-from .._iteration.lstr import Lstr
-from .._iteration.outcome import Outcome, Settings
+from .._iteration.lstr import LstrRunner
+from .._iteration.outcome import Outcome
 from .._operators.requests import Driver
 from .._outer import Outer
 from .._outer.course import Course
 from .._result import Result
-from .._status import Status
+from .._settings import NO_DEADLINE, Limits, Settings, Tolerances
+from .._status import LIMIT_STATUSES, Status
 from .._subproblem.goal import Multiplier, NoiseNorm
-from .._subproblem.search import LIMITS
 from .._typing import Array
 from .denoising import Mirrored, is_flat
 from .finding import Finding, checked, final_settings, marked
@@ -30,7 +28,7 @@ ROUGH = 0.1  # the error that a rough solve leaves in x, over that from noise
 FEW = 40  # components of x that b determines. On more, L acts much as a number would
 REACH = 1e-2, 1e6  # the factors by which matching a residual may change λ
 SPARSE = 0.4  # below this share of free entries, the box does part of the damping
-CUTS = *LIMITS, Status.CALLBACK, Status.NOT_FINITE
+CUTS = *LIMIT_STATUSES, Status.CALLBACK, Status.NOT_FINITE
 
 
 def solve(outer: Outer) -> list[Result]:
@@ -48,7 +46,7 @@ def solve(outer: Outer) -> list[Result]:
 
 def _answer(outer: Outer, watch: Watch, found: Finding) -> Outcome:
     watch.count_on()
-    deadline = watch.deadline if found.status is Status.CONVERGED else inf
+    deadline = watch.deadline if found.status is Status.CONVERGED else NO_DEADLINE
     settings = final_settings(found, outer.settings, watch)
     return outer.course.answer(Multiplier(found.multiplier), settings, deadline)
 
@@ -65,7 +63,7 @@ def _relief(outer: Outer, x: Array) -> float:
 def _find(outer: Outer, watch: Watch) -> Finding:
     """The multiplier for no box."""
     pencil, A = outer.pencil, outer.pencil.A
-    b, settings = pencil.b / pencil.unit, replace(outer.settings, test_adjoint=False)
+    b, settings = pencil.b / pencil.unit, outer.settings.with_checks(test_adjoint=False)
     survey = Survey(_lane(outer, A.map, b, pencil.n, A.inspection), b, settings, watch)
     found = checked(survey.finish())
     outer.problem.extra_products += found.products
@@ -74,9 +72,9 @@ def _find(outer: Outer, watch: Watch) -> Finding:
     (_, variance, band, freedom), krylov = survey.choice, survey.data.lstr.krylov
     (b_norm, gain), flat = krylov.units, is_flat(survey.count, pencil.n)
     # A little more keeps it clear of the least residual, near which λ is hardly determined.
-    misfit = b_norm * sqrt(survey.projection().misfit + variance / 2)
+    misfit = b_norm * sqrt(survey.projection().residual_squared + variance / 2)
     noise = b_norm * sqrt(found.multiplier) * sqrt(variance * band)  # its share of the gradient
-    rough = replace(settings, atol=max(ROUGH * noise, settings.atol))
+    rough = settings.with_tolerances(atol=max(ROUGH * noise, settings.tolerances.atol))
     found = checked(_converted(outer, survey.data, found, rough))
     del survey, krylov  # and their vectors
     if found.status is Status.CONVERGED and flat:
@@ -89,9 +87,10 @@ def _find(outer: Outer, watch: Watch) -> Finding:
 def _converted(outer: Outer, lane: Lane, found: Finding, rough: Settings) -> Finding:
     """λ‖v‖²/‖Lv‖² damps v = dx/dλ, on which the plain λ decides, as much as that one does."""
     pencil, plain = outer.pencil, found.multiplier
-    settings = replace(rough, max_iter=found.steps, time_limit=None, callback=None, audit=False)
-    smooth, sharp = lane.solve([Multiplier(plain * 1.5), Multiplier(plain / 1.5)], settings)
-    outer.problem.extra_products += smooth.products + sharp.products
+    settings = rough.with_limits(max_iter=found.steps, time_limit=None).with_checks(measure_x=False)
+    settings.callback = None
+    smooth, sharp = lane.lstr.solve([Multiplier(plain * 1.5), Multiplier(plain / 1.5)], settings)
+    outer.problem.extra_products += smooth.cost.products + sharp.cost.products
     v = (sharp.x - smooth.x) * pencil.x_unit
     length, image = pencil.norms(v, pencil.L.forward(v))
     gain = (image / length if 0 < image < inf else pencil.L.size or 1.0) / pencil.L.unit
@@ -122,7 +121,7 @@ def _denoising(outer: Outer, watch: Watch, gain: float, found: Finding) -> Findi
     transpose = LinearMap(L.adjoint, L.forward, pencil.vectors, L.map.cost)
     lane = _lane(outer, transpose, x, L.rows, L.inspection)
     watch.count_on()
-    settings = Settings(pencil.eps, outer.settings.max_iter)
+    settings = Settings(Tolerances(pencil.eps), Limits(outer.settings.limits.max_iter))
     mirrored = Mirrored(lane, x, settings, watch).finish()
     ratio = gain * L.unit
     lam = ratio * ratio / mirrored.multiplier if mirrored.multiplier else found.multiplier
@@ -133,7 +132,9 @@ def _lane(outer: Outer, A: LinearMap, b: Array, n: int, inspection: OperatorDiag
     """For an A of n columns, whose products have had this inspection."""
     pencil, vectors = outer.pencil, outer.pencil.vectors
     unit, itemsize = vectors.unit_for(pencil.norms(b)[0]), vectors.precision.itemsize
-    plan = plan_basis((b.shape[0], n), A.cost, itemsize, outer.settings.max_iter, *outer.memory)
+    plan = plan_basis(
+        (b.shape[0], n), A.cost, itemsize, outer.settings.limits.max_iter, *outer.memory
+    )
     orthogonal = 0 if inspection.mismatch else plan.orthogonal
     plan = plan._replace(orthogonal=orthogonal, ahead=pencil.remote)
-    return Lane(Driver(A, b, unit), Lstr(KrylovSpace(vectors, n, unit, plan), inspection))
+    return Lane(LstrRunner(Driver(A, b, unit), vectors, n, plan, inspection))

@@ -18,7 +18,7 @@ def solve(session: Session) -> list[Outcome]:
         session.choice = found.multiplier
     settings = final_settings(found, session.settings, watch)
     (outcome,) = session.outcomes([Multiplier(found.multiplier)], settings)
-    outcome.products += found.products
+    outcome.cost.products += found.products
     return [marked(outcome, found)]
 
 
@@ -37,4 +37,4 @@ def _find(session: Session, watch: Watch) -> Finding:
 
 def _survey(session: Session, watch: Watch) -> Survey:
     problem = session.problem
-    return Survey(Lane(problem.system, session.lstr), problem.b, session.settings, watch)
+    return Survey(Lane(session.lstr), problem.b, session.settings, watch)

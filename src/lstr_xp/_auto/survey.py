@@ -1,20 +1,16 @@
 """The Krylov spaces of b and of a random probe, which grow together until the choice is settled."""
 
-from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 from math import ceil, inf, sqrt
 
 import numpy as np
 
 from .._backends.vectors import Vectors
-from .._engine.session import drive
-from .._iteration.krylov import KrylovSpace
-from .._iteration.lstr import Lstr
-from .._iteration.outcome import Outcome, Settings
-from .._operators.requests import Driver
+from .._iteration.lstr import LstrRunner
+from .._settings import Limits, Settings, Tolerances
 from .._status import Status
 from .._subproblem.bidiagonal import DampedLsqr
-from .._subproblem.goal import Goal, Multiplier
+from .._subproblem.goal import Multiplier
 from .._typing import Array
 from .finding import Finding
 from .rule import Choice, choose_multiplier
@@ -30,20 +26,16 @@ FINE = Status.CONVERGED, Status.MAX_ITER  # of a run that was given a number of 
 class Lane:
     """The iteration from one starting vector, of which only B is wanted."""
 
-    def __init__(self, system: Driver, lstr: Lstr) -> None:
-        self._system, self.lstr = system, lstr
+    def __init__(self, lstr: LstrRunner) -> None:
+        self.lstr = lstr
         self.k = self.products = 0  # B may be longer from an earlier call, but that has no say
         self._quadrature: Quadrature | None = None
 
     def extend(self, multiplier: float, settings: Settings) -> Status:
-        steps = partial(self.lstr.scout, Multiplier(multiplier), settings)
-        (outcome,) = drive(self._system, self.lstr, steps)
+        outcome = self.lstr.explore(Multiplier(multiplier), settings)
         self.k = min(max(self.k, len(outcome.history)), self.lstr.krylov.matrix.k)
-        self.products += outcome.products
+        self.products += outcome.cost.products
         return outcome.status
-
-    def solve(self, goals: Sequence[Goal], settings: Settings) -> list[Outcome]:
-        return drive(self._system, self.lstr, partial(self.lstr.solve, goals, settings))
 
     def spectrum(self) -> Spectrum:
         matrix = self.lstr.krylov.matrix
@@ -56,8 +48,8 @@ class Lane:
         krylov = self.lstr.krylov
         plan, free = krylov.plan, krylov.plan.capacity - len(krylov.basis.rows.norms)
         room = min(plan.orthogonal and plan.orthogonal + 1, plan.capacity // 3, free)
-        lstr = Lstr(KrylovSpace(krylov.vectors, krylov.n, 1.0, plan.within(room)))
-        return Lane(self._system.with_b(u), lstr)
+        driver = self.lstr.driver.with_b(u)
+        return Lane(LstrRunner(driver, krylov.vectors, krylov.n, plan.within(room)))
 
 
 class Survey:
@@ -95,7 +87,7 @@ class Survey:
     def _advance(self) -> Status | None:
         """Grow both spaces and choose again. Returns why the choice ends, if it does."""
         settings, data, before = self._settings, self.data, self.data.k
-        steps = min(max(ceil(GROWTH * before), self.first), settings.max_iter)
+        steps = min(max(ceil(GROWTH * before), self.first), settings.limits.max_iter)
         run = self._watch.over(settings, min_iter=0, max_iter=steps)
         status = data.extend(0.0 if self._is_suspect() else self.multiplier, run)
         if data.k == before:  # `tikhonov` would have stopped here
@@ -135,9 +127,11 @@ class Survey:
         vectors = self.data.lstr.krylov.vectors
         self._probe = self._probe or self.data.beside(_random_signs(vectors, self._b))
         # If b's vectors are lost, x takes a third run, and there is no step to spare.
-        plain = Settings(vectors.eps, max_iter=self.data.k + self.data.lstr.krylov.basis.holding)
+        plain = Settings(
+            Tolerances(vectors.eps), Limits(self.data.k + self.data.lstr.krylov.basis.holding)
+        )
         # The first steps are made even if the time is up, since there is no choice without them.
-        run = self._watch.over(plain, callback=None) if self._probe.k else plain
+        run = replace(self._watch.over(plain), callback=None) if self._probe.k else plain
         return self._probe.extend(0.0, run)
 
 

@@ -1,11 +1,7 @@
 """One deadline and one callback for the several runs that a choice takes."""
 
-from dataclasses import replace
-from math import inf
-from time import monotonic
-from typing import Any
-
-from .._iteration.outcome import Iteration, Settings
+from .._iteration.outcome import Iteration
+from .._settings import Deadline, Settings
 
 
 class Watch:
@@ -13,14 +9,14 @@ class Watch:
 
     def __init__(self, settings: Settings) -> None:
         self._callback, self._heard, self._offset = settings.callback, 0, 0
-        self.deadline = inf if settings.time_limit is None else monotonic() + settings.time_limit
+        self.deadline = Deadline(settings.limits.time_limit)
         self.stopped = False  # by the callback
 
-    def over(self, settings: Settings, **changes: Any) -> Settings:
+    def over(self, settings: Settings, **limits: int) -> Settings:
         """The settings of the next run."""
-        left = None if self.deadline == inf else max(self.deadline - monotonic(), 0.0)
-        hear = self._hear if self._callback else None
-        return replace(settings, **{"time_limit": left, "callback": hear} | changes)
+        settings = settings.with_limits(time_limit=self.deadline.seconds_left(), **limits)
+        settings.callback = self._hear if self._callback else None
+        return settings
 
     def count_on(self) -> None:
         """The next run's iterations are new ones, and are numbered after those so far."""

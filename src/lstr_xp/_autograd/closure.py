@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from .._backends.torch.autograd import is_recording, refuse_tangents
-from .._iteration.diagnostics import NEAR_MATCH
+from .._iteration.diagnostics import MAX_ACCEPTED_MISMATCH
 from .._operators.operator import Operator
 from .krylov import tolerance
 from .products import RowMap
@@ -145,7 +145,7 @@ def _agree(first: Sequence[Tensor | None], second: Sequence[Tensor | None]) -> b
             gap = parts[0] - parts[1] if len(parts) == 2 else parts[0]
             found.append((_peak(gap), max(map(_peak, parts)), torch.finfo(gap.dtype).eps))
     largest = max((size for _, size, _ in found), default=0.0)
-    return not any(gap > NEAR_MATCH * size + eps * largest for gap, size, eps in found)
+    return not any(gap > MAX_ACCEPTED_MISMATCH * size + eps * largest for gap, size, eps in found)
 
 
 def _peak(gradient: Tensor) -> float:

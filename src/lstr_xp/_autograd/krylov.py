@@ -12,9 +12,8 @@ from .._backends.vectors import precision_of
 from .._batch.run import run_batch
 from .._engine.options import Options
 from .._engine.session import Session
-from .._iteration.outcome import default_rtol
 from .._result import AccuracyWarning, Result, warn
-from .._settings import InnerSolve, StoppingMode
+from .._settings import InnerSolve, StoppingMode, default_rtol
 from .._status import Status
 from .._subproblem.goal import Multiplier
 from .._typing import PerItem
@@ -59,7 +58,7 @@ class Damped:
         """p = H⁺h, and h − Hp unless that is negligible. `image` is Mp, if known for λ = 0.
 
         p = K⁺f for any f with Kᴴf = h. (0, h/√λ) is one, but a faint λ needs the shortest, Kp.
-        Give `StoppingMode.ROUNDING_FLOOR` if h lies in M's row space: its rounding must not be divided by λ.
+        Give ROUNDING_FLOOR if h lies in M's row space: its rounding must not be divided by λ.
         """
         faint, leftover = self.faint, None
         if image is None or only(faint, self._root).any():

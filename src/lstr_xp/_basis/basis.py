@@ -46,7 +46,7 @@ class Recurrence:
     def express(self, point: Coefficients, coefficients: HostArray) -> list[Array] | None:
         """The vectors for a point on the line x + td, or None for any other point."""
         vectors, p, extra = self._vectors, self._projection, len(point.y) - self._projection.k
-        moves = point.direction is not None and point.stationary
+        moves = point.direction is not None and point.is_derivative
         if moves or point.multiplier != p.multiplier or extra not in (0, 1):
             return None
         if not extra and point.on_boundary:
@@ -194,12 +194,12 @@ class KrylovBasis:
 
     def _compress(self, matrix: Bidiagonal, searches: Sequence[Search]) -> bool:
         if not self.compression:
-            width, rules = min(self.rows.capacity, WINDOW) - 1, searches[0].rules
+            width, rules = min(self.rows.capacity, WINDOW) - 1, searches[0].accuracy
             tolerance = min(rules.tolerance, 1e-2 * searches[0].noise)
             self.compression = Compression(matrix, width, rules.eps, tolerance)
         try:
             kept = self.compression.compress(
-                [search.goal for search in searches], searches[0].fallback()
+                [search.goal for search in searches], searches[0].earlier_solution()
             )
             self.process.v = self.rows.compress(kept)
         except Exception as error:
@@ -219,7 +219,9 @@ class KrylovBasis:
     def _start_recurrence(self, matrix: Bidiagonal, search: Search) -> None:
         if not search.tracker.crossing:
             v = self.vectors.scaled(self.process.v, self.process.sign / self.process.nu)
-            self._recurrence = Recurrence(self.vectors, matrix, search.goal.least, self.rows, v)
+            self._recurrence = Recurrence(
+                self.vectors, matrix, search.goal.min_multiplier, self.rows, v
+            )
 
     def _drop(self) -> None:
         """Free the window. From now on every x needs a whole second pass."""

@@ -90,10 +90,12 @@ class Compression:
 
         def norms(lam: float) -> tuple[float, float, float, float]:
             p = DampedLsqr(self.matrix, lam, self.matrix.k)
-            return lam, sqrt(p.square), sqrt(p.misfit), p.gradient
+            return lam, sqrt(p.y_squared), sqrt(p.residual_squared), p.gradient
 
         low, high = self._covered
-        return bool((not low or goal.at_least(*norms(low))) and goal.at_most(*norms(high)))
+        return bool(
+            (not low or goal.is_lower_bound(*norms(low))) and goal.is_upper_bound(*norms(high))
+        )
 
     def coordinates(self, y: HostArray) -> HostArray:
         """Cᵀy, followed by the entries of y that came after the last compression."""
@@ -131,7 +133,7 @@ class Compression:
 
     def _stage(self, k: int, goals: Sequence[Goal], pinned: HostArray | None) -> None:
         model = self._extended(k)
-        spectrum = _Spectrum(model, self.matrix.columns[k - 1][2])
+        spectrum = _Spectrum(model, self.matrix.coupling(k))
         kept = np.empty((0, model.shape[1] - 1))
         if pinned is not None:
             kept = self.coordinates(self._padded(pinned / hypot(*pinned), k)[:k])[None, :]
@@ -153,16 +155,16 @@ class Compression:
 
     def _samples(self, spectrum: _Spectrum, goals: Sequence[Goal]) -> HostArray:
         """Narrow the bracket of the final λ, and return points that span it."""
-        low = max(self._bracket[0], min(goal.least for goal in goals))
-        high = max(low, min(self._bracket[1], max(goal.most for goal in goals)))
-        if all(goal.least == goal.most for goal in goals) and low == high:
+        low = max(self._bracket[0], min(goal.min_multiplier for goal in goals))
+        high = max(low, min(self._bracket[1], max(goal.max_multiplier for goal in goals)))
+        if all(goal.min_multiplier == goal.max_multiplier for goal in goals) and low == high:
             self._bracket = self._covered = low, high
             return np.array([low])
         for _ in range(2):
             lam = spectrum.grid(low, high, SAMPLES)
             norms = spectrum.sample(lam)[2]
-            under = np.logical_and.reduce([goal.at_least(lam, *norms) for goal in goals])
-            over = np.logical_and.reduce([goal.at_most(lam, *norms) for goal in goals])
+            under = np.logical_and.reduce([goal.is_lower_bound(lam, *norms) for goal in goals])
+            over = np.logical_and.reduce([goal.is_upper_bound(lam, *norms) for goal in goals])
             width = high - low
             low = float(lam[under].max(initial=low))
             high = max(low, float(lam[over].min(initial=high)))

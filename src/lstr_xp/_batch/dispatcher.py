@@ -1,21 +1,19 @@
 """Takes a group of items through the iteration: together while it can, and the rest one by one."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from math import inf
-from time import monotonic
 
 import numpy as np
 
 from .._backends.vectors import InPlaceVectors
 from .._basis.storage import STEP_OVERHEAD, BasisPlan
-from .._iteration.krylov import KrylovSpace, known_space
+from .._iteration.krylov import KrylovSpace, initial_matrix_info
 from .._iteration.lstr import Lstr
-from .._iteration.outcome import Outcome, Settings, is_strict
-from .._settings import StoppingMode
+from .._iteration.outcome import Cost, ErrorEstimates, Outcome
+from .._settings import Deadline, Settings, StoppingMode, is_strict
 from .._status import Status
-from .._subproblem.goal import NoiseNorm, Radius, Units, scaled_together
-from .._subproblem.rules import Rules
+from .._subproblem.errors import TARGET_ERROR, Accuracy
+from .._subproblem.goal import NoiseNorm, Radius, Units, scaled_batch_goal
 from .._typing import Array, PerItem
 from .golub_kahan import BatchedGolubKahan, BatchItemKrylov
 from .lockstep import Group, Lockstep
@@ -30,9 +28,14 @@ class BatchDispatcher:
     """Each item is screened, or follows the crowd with a search of its own, or goes alone."""
 
     def __init__(
-        self, group: Group, table: OutcomeTable, settings: Settings, plan: BasisPlan, deadline: float,
+        self,
+        group: Group,
+        table: OutcomeTable,
+        settings: Settings,
+        plan: BasisPlan,
+        deadline: Deadline,
         report: Callable[[int], None],
-    ) -> None:  # fmt: skip
+    ) -> None:
         """`report` hears how many items are left."""
         self._group, self._table, self._settings, self._plan = group, table, settings, plan
         self._deadline, self._report = deadline, report
@@ -49,7 +52,7 @@ class BatchDispatcher:
         lockstep.run(self._report)
         rows = []
         for i, (outcome,) in sorted(lockstep.results.items()):
-            outcome.products += 2 * min(int(self._shared[i]), len(outcome.history))
+            outcome.cost.products += 2 * min(int(self._shared[i]), len(outcome.history))
             rows.append(outcome.x)
             self._table.enter(group.items[i], outcome)
         if not rows:
@@ -76,30 +79,32 @@ class BatchDispatcher:
 
     def _advance(self, crowd: BatchedGolubKahan, screen: BatchedSearch) -> None:
         """Make bursts for as long as enough items want them."""
-        wanted, count, max_iter = ~self._taken, 1, self._settings.max_iter
+        wanted, count, max_iter = ~self._taken, 1, self._settings.limits.max_iter
         ahead = self._plan.ahead or 0 < self._group.problem.cost <= STEP_OVERHEAD
-        while (wanted & crowd.sound).any() and not crowd.is_full and self._in_time():
-            screen.take(crowd.burst(count, wanted, self._in_time))
+        while (
+            (wanted & crowd.sound).any() and not crowd.is_full and not self._deadline.has_passed()
+        ):
+            screen.take(crowd.burst(count, wanted, self._deadline))
             self._lockstep.wake(self._lockstep.following())
-            self._hand_over(~screen.open & (screen.k == 0) & (crowd.good > 0), crowd)
-            following, wanted = self._lockstep.following(), screen.open.copy()
+            self._hand_over(~screen.is_open & (screen.final_k == 0) & (crowd.good > 0), crowd)
+            following, wanted = self._lockstep.following(), screen.is_open.copy()
             wanted[list(following)] = True
             self._report(left := int(wanted.sum()))
             if crowd.k == max_iter or self._is_thin(left):
                 break
-            strides = [1, *following.values(), screen.stride() if ahead else 1]
+            strides = [1, *following.values(), screen.next_burst_length() if ahead else 1]
             count = min(max(strides), max_iter - crowd.k)
 
     def _gather(self) -> BatchedGolubKahan | None:
         """A crowd holds its vectors and writes them in place. It has no second pass."""
         group, plan, settings = self._group, self._plan, self._settings
         writes = isinstance(group.vectors, InPlaceVectors) or group.stacked.fixed_shapes
-        holds = plan.compress or plan.capacity > settings.max_iter > 0
-        if not (writes and holds and self._in_time()):
+        holds = plan.compress or plan.capacity > settings.limits.max_iter > 0
+        if not (writes and holds and not self._deadline.has_passed()):
             return None
         try:
             return BatchedGolubKahan(
-                group, plan, screen=settings.care is StoppingMode.FORWARD_ERROR
+                group, plan, screen=settings.tolerances.mode is StoppingMode.FORWARD_ERROR
             )
         except Exception as error:
             group.vectors.raise_unless_out_of_memory(error)
@@ -107,41 +112,56 @@ class BatchDispatcher:
 
     def _screen(self, crowd: BatchedGolubKahan, units: Units) -> BatchedSearch:
         plan, s, stacked = self._plan, self._settings, crowd.stacked
-        space = known_space(s, self._group.n, plan.orthogonal, units.a, crowd.spread)
+        space = initial_matrix_info(s, self._group.n, plan.orthogonal, units.a, crowd.spread)
         space.rank = plan.rank if plan.rank <= plan.orthogonal else 0
-        tolerance, limits = s.tolerance(units), (s.min_iter, s.max_iter)
-        rules = Rules(stacked.eps, tolerance, *limits, care=s.care, stretch=s.stretch, space=space)
-        careful = is_strict(tolerance, stacked.precision) & (s.care is not StoppingMode.GRADIENT)
-        goal, usual = scaled_together(self._table.kind, self._values, units)
+        tolerances = s.tolerances
+        tolerance = units.relative_tolerance(tolerances.rtol, tolerances.atol)
+        target_error = TARGET_ERROR / tolerances.magnification
+        accuracy = Accuracy(
+            stacked.eps, tolerance, tolerances.mode, target_error, tolerances.magnification
+        )
+        careful = is_strict(tolerance, stacked.precision) & tolerances.mode.confirms_x
+        goal, usual = scaled_batch_goal(self._table.kind, self._values, units)
         # These options look at every iteration of an item.
-        early = s.steihaug_toint or s.fraction_opt < 1 or s.max_boundary_iter is not None
+        early = (
+            s.early_stop.steihaug_toint
+            or s.early_stop.fraction < 1
+            or s.limits.max_boundary_iter is not None
+        )
         usual &= len(self._table.values) >= FEW and not (early or s.callback)
         usual &= (stacked.eps <= tolerance) & (tolerance < 1)
-        return BatchedSearch(goal, rules, careful, usual & crowd.sound & ~self._taken)
+        return BatchedSearch(
+            goal, accuracy, s.limits, space, careful, usual & crowd.sound & ~self._taken
+        )
 
     def _answer_zeros(self, crowd: BatchedGolubKahan, units: Units) -> None:
         """x is zero if b is, or if b is all noise."""
         kind, values = self._table.kind, self._values
         zero = crowd.empty | (crowd.sound & (kind is NoiseNorm) & (values >= units.b))
         multiplier = inf if kind is NoiseNorm else 0.0 if kind is Radius else values
-        outcome = Outcome(multiplier=multiplier, residual_norm=units.b, error_bound=0.0, products=1)
+        outcome = Outcome(
+            multiplier=multiplier,
+            residual_norm=units.b,
+            errors=ErrorEstimates(bound=0.0),
+            cost=Cost(1),
+        )
         self._table.enter_many(self._group.rows, zero, outcome, 0)
         self._taken |= zero
 
     def _answer_plain(self, screen: BatchedSearch, crowd: BatchedGolubKahan, units: Units) -> Array:
-        group, table, spent = self._group, self._table, crowd.k == self._settings.max_iter
-        cut_short = screen.stop(at_limit=spent or not self._in_time())
-        if not screen.k.any():
+        group, table, spent = self._group, self._table, crowd.k == self._settings.limits.max_iter
+        cut_short = screen.close(is_at_limit=spent or self._deadline.has_passed())
+        if not screen.final_k.any():
             return group.stacked.only(cut_short, crowd.v)
         answers = BatchedVerifier(screen, crowd, cut_short)
         outcome = answers.outcome(units)
-        table.enter_many(group.rows, answers.stands, outcome, screen.k)
+        table.enter_many(group.rows, answers.is_accepted, outcome, screen.final_k)
         statuses = table.outcome.status[group.rows]
-        statuses[answers.stands & cut_short] = Status.MAX_ITER if spent else Status.TIME_LIMIT
+        statuses[answers.is_accepted & cut_short] = Status.MAX_ITER if spent else Status.TIME_LIMIT
         table.traces.append(
             BatchedHistories.of(group.items, screen, units, table.kind, self._values)
         )
-        self._taken |= answers.stands
+        self._taken |= answers.is_accepted
         return outcome.x
 
     def _hand_over(self, items: PerItem, crowd: BatchedGolubKahan | None) -> None:
@@ -149,8 +169,8 @@ class BatchDispatcher:
         group, items = self._group, items & ~self._taken
         self._taken |= items
         for i in np.flatnonzero(items).tolist():
-            limit = None if self._deadline == inf else self._deadline - monotonic()
-            settings = replace(self._settings, item=group.items[i], time_limit=limit)
+            settings = self._settings.with_limits(time_limit=self._deadline.seconds_left())
+            settings.item = group.items[i]
             if crowd:
                 krylov: KrylovSpace = BatchItemKrylov(group, self._plan, crowd, i)
                 self._shared[i] = 1  # until the crowd has ended
@@ -158,9 +178,6 @@ class BatchDispatcher:
                 krylov = KrylovSpace(group.vectors, group.n, float(group.units[i]), self._plan)
             goal = self._table.kind(float(self._values[i]))
             self._lockstep.add(i, Lstr(krylov).solve([goal], settings))
-
-    def _in_time(self) -> bool:
-        return self._deadline == inf or monotonic() < self._deadline
 
     def _is_thin(self, wanted: int) -> bool:
         """Whether the products for items that have ended cost more than the others would alone."""

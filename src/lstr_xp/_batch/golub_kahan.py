@@ -10,17 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.vectors import Finish, LinearMap
-from .._basis.basis import SecondPass
 from .._basis.storage import BUDGET, WINDOW, BasisPlan, alike
-from .._iteration.diagnostics import SLACK, OperatorDiagnostics, Restart
-from .._iteration.krylov import KrylovSpace, Searches
-from .._iteration.outcome import Outcome
-from .._operators.golub_kahan import Clock, GolubKahan, OrthogonalityLoss
+from .._iteration.diagnostics import ADJOINT_ROUNDINGS
+from .._iteration.krylov import Growth, KrylovSpace, SolveContext
+from .._iteration.outcome import Cost
+from .._operators.golub_kahan import GolubKahan, OrthogonalityLoss
 from .._operators.requests import Driver, Follow, Routine
-from .._subproblem.secular import Coefficients
+from .._settings import Deadline
+from .._subproblem.search import Search
 from .._typing import Array, PerItem
 from .lockstep import Group
-from .search import Reading
+from .search import BatchedColumn
 
 
 class Step(NamedTuple):
@@ -69,7 +69,7 @@ class BatchedGolubKahan(GolubKahan):
     def is_full(self) -> bool:
         return self.k + 1 == self.room
 
-    def burst(self, count: int, wanted: PerItem, in_time: Clock) -> list[Reading]:
+    def burst(self, count: int, wanted: PerItem, deadline: Deadline) -> list[BatchedColumn]:
         """Up to `count` steps for the items that are still `wanted`, and one read."""
         stacked, wear, first = self.stacked, self._wear, self.k
         count = alike(first, self._plan.orthogonal, min(count, self.room - 1 - first))
@@ -78,7 +78,7 @@ class BatchedGolubKahan(GolubKahan):
         # A launch is saved if v is made in its row, but a caller's products get it contiguous.
         direct = self._plan.ahead and self._group.problem.own_products and not stacked.fixed_shapes
         before, scalars = stacked.copy(self.u), list[Array]()
-        while not scalars or (self.k < first + count and in_time()):
+        while not scalars or (self.k < first + count and not deadline.has_passed()):
             then = self._gram_schmidt() if orthogonal else None
             out = self.block[:, self.k + 1, :] if direct else self.v
             uu = self.next_v(self.system.sweep(self.next_u(1.0, None)), -1.0, None, out, then)
@@ -131,7 +131,7 @@ class BatchedGolubKahan(GolubKahan):
         blocks = [(self.block[:, :count, :], self.squares[:, :count])] * (1 + self._wear.twice)
         return lambda v: self.stacked.orthogonalize(v, blocks, self._plan.real)
 
-    def _take(self, uu: PerItem, vv: PerItem, orthogonal: bool) -> Reading:
+    def _take(self, uu: PerItem, vv: PerItem, orthogonal: bool) -> BatchedColumn:
         """A column that needs care is usable if its β is right, and its α no underestimate."""
         stacked, was_sound = self.stacked, self.sound
         beta = np.sqrt(uu * self.steps[-1].vv)
@@ -141,7 +141,7 @@ class BatchedGolubKahan(GolubKahan):
         bearable = self._wear.take(beta, alpha, self._size) if orthogonal else True
         self.sound = was_sound & stacked.in_range(uu) & stacked.in_range(vv) & bearable
         self.steps.append(Step(uu, vv, self._wear.twice))
-        return Reading(beta / self.alpha, alpha / self.alpha, usable, ~self.sound)
+        return BatchedColumn(beta / self.alpha, alpha / self.alpha, usable, ~self.sound)
 
     def _matches(self, overlap: PerItem, uu: PerItem, vv: PerItem) -> PerItem:
         """The adjoint test: u₁ᴴAv₁ is α₁ if u₁ and u₂ are orthogonal."""
@@ -149,7 +149,7 @@ class BatchedGolubKahan(GolubKahan):
         miss = abs(overlap) * np.sqrt(first.vv / first.uu)
         column = np.sqrt(self.alpha**2 + uu * first.vv)
         size = np.hypot(column, np.nan_to_num(np.sqrt(uu * vv), posinf=0.0))
-        return (miss <= SLACK * eps * size) & (miss <= np.sqrt(eps) * column)
+        return (miss <= ADJOINT_ROUNDINGS * eps * size) & (miss <= np.sqrt(eps) * column)
 
     def _silence(self) -> None:
         """The caller's products get zeros for the items left behind, since NaN may spread there."""
@@ -168,12 +168,15 @@ def _room(plan: BasisPlan, row_bytes: int) -> int:
 class BatchItemKrylov(KrylovSpace):
     """It has only the norms of its vectors until the crowd has ended, and then goes on alone."""
 
+    # Alone, it would not round as it did in the batch.
+    allows_second_pass = False
+
     def __init__(self, group: Group, plan: BasisPlan, crowd: BatchedGolubKahan, item: int) -> None:
         super().__init__(group.vectors, group.n, float(group.units[item]), plan)
         self._crowd: BatchedGolubKahan | None = crowd
         self._item = item
 
-    def start(self, inspection: OperatorDiagnostics, outcome: Outcome) -> Routine[None]:
+    def start(self, context: SolveContext, cost: Cost) -> Routine[None]:
         assert self._crowd
         process, first, item = self.process, self._crowd.steps[0], self._item
         process.mu, process.nu, process.link = sqrt(first.uu[item]), sqrt(first.vv[item]), 1.0
@@ -186,28 +189,24 @@ class BatchItemKrylov(KrylovSpace):
             OrthogonalityLoss(process.alpha, self.vectors.eps),
         )
         self.basis.rows.norms.append(process.nu)
-        self._begin(inspection.settings, outcome)
+        self._begin(context.settings, cost)
         self._catch_up(self._crowd)
         yield from ()
 
     def grow(
-        self,
-        searches: Searches,
-        inspection: OperatorDiagnostics,
-        outcome: Outcome,
-        in_time: Clock | None,
-    ) -> Routine[bool]:
+        self, searches: Sequence[Search], context: SolveContext, cost: Cost
+    ) -> Routine[Growth]:
         if not (crowd := self._crowd):
-            return (yield from super().grow(searches, inspection, outcome, in_time))
+            return (yield from super().grow(searches, context, cost))
         k = self.matrix.k
         if crowd.running and crowd.sound[self._item] and k == crowd.k:
-            yield Follow(searches[0].stride() if self.plan.ahead else 1)
+            yield Follow(searches[0].next_burst_length() if self.plan.ahead else 1)
         self._catch_up(crowd)
         if self.matrix.k == k:
-            yield from self.settle()
-        return self.matrix.k == k
+            yield from self.acquire_vectors()
+        return Growth.NOTHING_UNSEEN if self.matrix.k == k else Growth.NEW_COLUMNS
 
-    def settle(self) -> Routine[None]:
+    def acquire_vectors(self) -> Routine[None]:
         if not (crowd := self._crowd):
             return
         while crowd.running:
@@ -218,9 +217,6 @@ class BatchItemKrylov(KrylovSpace):
         rows.adopt(block, squares, process.k + 1)
         process.v = rows.last()
         process.square = self.vectors.square(process.v)
-
-    def regenerate(self, points: Sequence[Coefficients]) -> Routine[SecondPass]:
-        raise Restart  # alone, it would not round as it did in the crowd
 
     def _catch_up(self, crowd: BatchedGolubKahan) -> None:
         process, item = self.process, self._item

@@ -42,7 +42,7 @@ class BatchedHistories(NamedTuple):
         cls, items: range, screen: BatchedSearch, units: Units, kind: type[Goal], values: PerItem
     ) -> "BatchedHistories":
         columns = np.array([screen.matrix.beta, screen.matrix.alpha[1:]])
-        return cls(items, columns, kind, np.array([values, screen.rules.tolerance, *units]))
+        return cls(items, columns, kind, np.array([values, screen.accuracy.tolerance, *units]))
 
     def history(self, item: int, k: int) -> ReplayedHistory:
         i = item - self.items.start
@@ -121,29 +121,40 @@ def among(statuses: PerItem, successes: Collection[Status]) -> PerItem:
     return found
 
 
-NUMBERS = (
-    "status", "on_boundary", "multiplier", "x_norm", "residual_norm", "gradient_norm",
-    "error_bound", "products", "condition", "unseen", "rounding",
-)  # fmt: skip
+# The numbers of an `Outcome` that a batch keeps for each item, by the record that holds them.
+OUTCOME_NUMBERS = "status", "on_boundary", "multiplier", "x_norm", "residual_norm", "gradient_norm"
+ERROR_NUMBERS = "bound", "condition", "remaining", "rounding"
+COST_NUMBERS = ("products",)
 REFUSED = Outcome(status=Status.NOT_FINITE, residual_norm=nan, gradient_norm=nan)
+
+
+def _numbers_of(outcome: Outcome) -> list[tuple[Any, str]]:
+    """Each number that a batch keeps, as the record that holds it and its name there."""
+    records = (
+        (outcome, OUTCOME_NUMBERS),
+        (outcome.errors, ERROR_NUMBERS),
+        (outcome.cost, COST_NUMBERS),
+    )
+    return [(record, name) for record, names in records for name in names]
 
 
 class OutcomeTable:
     """For the goals `kind(value)`."""
 
     def __init__(self, kind: type[Goal], values: PerItem, single: bool) -> None:
-        """`single` is as in `Outcome`."""
-        self.kind, self.values, self._blank = kind, values, Outcome(single=single)
-        columns: Any = {name: np.full(len(values), getattr(self._blank, name)) for name in NUMBERS}
-        columns["radius"] = values if kind is Radius else np.full(len(values), inf)
-        self.outcome: Any = Outcome(**columns)
+        self.kind, self.values, self._single = kind, values, single
+        outcome: Any = Outcome()
+        self.outcome = outcome
+        for record, name in _numbers_of(self.outcome):
+            setattr(record, name, np.full(len(values), getattr(record, name)))
+        self.outcome.radius = values if kind is Radius else np.full(len(values), inf)
         self.traces: list[BatchedHistories] = []
         self.iterations = np.zeros(len(values), int)
         self._own: dict[int, Outcome] = {}  # for their notes and histories
 
     def enter(self, item: int, outcome: Outcome) -> None:
-        for name in NUMBERS:
-            getattr(self.outcome, name)[item] = getattr(outcome, name)
+        for column, (record, name) in zip(self._columns(), _numbers_of(outcome), strict=True):
+            column[item] = getattr(record, name)
         self.iterations[item], self._own[item] = len(outcome.history), replace(outcome, x=None)
 
     def enter_many(
@@ -151,27 +162,34 @@ class OutcomeTable:
     ) -> None:
         """Take the `chosen` entries of an outcome for these rows."""
         if chosen.any():
-            for name in NUMBERS:
-                np.copyto(getattr(self.outcome, name)[rows], getattr(outcome, name), where=chosen)
+            for column, (record, name) in zip(self._columns(), _numbers_of(outcome), strict=True):
+                np.copyto(column[rows], getattr(record, name), where=chosen)
             np.copyto(self.iterations[rows], iterations, where=chosen)
 
     def close(self, finite: PerItem) -> ItemResults:
         """The results. An item that is not `finite` was refused."""
         outcome = self.outcome
         self.enter_many(slice(None), ~finite, REFUSED, 0)
-        fields = {name: getattr(outcome, name) for name in FIELDS if name in NUMBERS}
+        fields = {name: getattr(outcome, name) for name in OUTCOME_NUMBERS}
+        fields["products"] = outcome.cost.products
+        fields["error_bound"] = outcome.errors.bound
         fields["iterations"] = self.iterations
         fields["success"] = among(outcome.status, SUCCESSES)
         items = ItemResults(fields, {}, self.traces)
         doubtful = np.flatnonzero(
-            (outcome.unseen > MAX_ERROR) | (outcome.rounding > MAX_ERROR)
+            (outcome.errors.remaining > MAX_ERROR) | (outcome.errors.rounding > MAX_ERROR)
         ).tolist()
         for i in sorted({*self._own, *doubtful}):
             if finite[i]:
-                numbers = {name: getattr(outcome, name).item(i) for name in NUMBERS}
-                own = self._own.get(i) or replace(self._blank, history=items[i]._history)
-                items.made[i] = make_result(None, replace(own, **numbers))
+                own = self._own.get(i) or Outcome(history=items[i]._history)
+                own.errors.is_single = self._single
+                for column, (record, name) in zip(self._columns(), _numbers_of(own), strict=True):
+                    setattr(record, name, column.item(i))
+                items.made[i] = make_result(None, own)
         return items
+
+    def _columns(self) -> list[Any]:
+        return [getattr(record, name) for record, name in _numbers_of(self.outcome)]
 
 
 T = TypeVar("T", bound=np.generic)

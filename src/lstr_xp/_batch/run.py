@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from math import ceil, inf
-from time import monotonic
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from .._engine.options import Options, checked, configure
 from .._engine.problem import is_stuck
 from .._engine.progress import Bar
 from .._engine.reduction import Reduction, break_even, small_options
-from .._settings import CALLERS_SOLVE, InnerSolve
+from .._settings import CALLERS_SOLVE, Deadline, InnerSolve
 from .._status import Status
 from .._subproblem.goal import Goal, NoiseNorm
 from .._typing import PerItem
@@ -56,10 +55,10 @@ def run_batch(
         table = _by_reduction(problem, request)
         outcome = table.outcome
         spoilt = problem.region.restore(outcome)
-        outcome.status[spoilt], outcome.error_bound[spoilt] = Status.NOT_FINITE, inf
+        outcome.status[spoilt], outcome.errors.bound[spoilt] = Status.NOT_FINITE, inf
         problem.note_stuck(np.flatnonzero(is_stuck(outcome)))
         x = backend.deliver(backend.reshape(backend.packed(outcome.x), problem.x_shape))
-    outcome.products += problem.extra_products
+    outcome.cost.products += problem.extra_products
     return BatchResult(x, table.close(problem.finite))
 
 
@@ -69,15 +68,15 @@ def _by_reduction(problem: BatchProblem, request: BatchRequest) -> OutcomeTable:
     cost = problem.cost * (max(1, problem.size / BLOCK_SPEED) if problem.stack is None else 1)
     worth = break_even(problem.shape, cost, given, problem.vectors.eps)
     settings, spent = configure(given, problem, private)[0], 0
-    if worth >= settings.max_iter or not (dense := problem.dense()):
+    if worth >= settings.limits.max_iter or not (dense := problem.dense()):
         return _by_iteration(problem, request)
-    if BRIEF < worth > settings.min_iter:
+    if BRIEF < worth > settings.limits.min_iter:
         trial = {"max_iter": ceil(worth), "progress": False}
         provisional = private._replace(is_provisional=True)
         table = _by_iteration(problem, BatchRequest(kind, values, given | trial, provisional))
         if table.iterations.max() < ceil(worth):
             return table
-        spent = table.outcome.products
+        spent = table.outcome.cost.products
 
     reduction, options = Reduction(dense), small_options(given)
     inner = BatchRequest(kind, values, options, private._replace(magnification=problem.stretch))
@@ -88,10 +87,10 @@ def _by_reduction(problem: BatchProblem, request: BatchRequest) -> OutcomeTable:
             reduction, settings, table.outcome, values if kind is NoiseNorm else None
         ).transfer():
             break
-        spent, usable = spent + table.outcome.products, reduction.refine()
+        spent, usable = spent + table.outcome.cost.products, reduction.refine()
     else:
         table = _by_iteration(problem, request)
-    table.outcome.products += spent + reduction.products
+    table.outcome.cost.products += spent + reduction.products
     return table
 
 
@@ -101,7 +100,7 @@ def _by_iteration(problem: BatchProblem, request: BatchRequest) -> OutcomeTable:
     size, width = problem.size, _group_size(problem, given)
     settings, plan = configure(given, problem, private, BUDGET // width)
     table, bar = OutcomeTable(kind, values, problem.vectors.is_single), Bar()
-    deadline = inf if settings.time_limit is None else monotonic() + settings.time_limit
+    deadline = Deadline(settings.limits.time_limit)
 
     def solve(items: range) -> Any:
         def report(left: int) -> None:

@@ -1,134 +1,178 @@
-"""The answers of a batch's plain items: formed, corrected and checked all at once.
+"""The x of the items that `BatchedSearch` has ended: formed, corrected and verified all at once.
 
-This is the path through `Candidate` and `Verifier` on which nothing goes wrong. An item that leaves it
-is given to them.
+These are the steps of `Candidate` and `Verifier` in the case that nothing goes wrong, with the same
+inequalities from `_subproblem/errors.py`. There is no retry and no warning here. An item that would
+need one is not accepted, and gets an iteration of its own.
+
+Everything is in the subproblem's units, where each item has ‖b‖ = ‖Aᴴb‖ = 1.
 """
 
 from math import inf
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from .._iteration.candidate import NOISE_EXCESS, step_to_norm
-from .._iteration.outcome import Outcome
-from .._iteration.verification import ROUNDINGS, TOLERANCES
-from .._operators.requests import Routine, Sweep
-from .._subproblem import errors
-from .._subproblem.bidiagonal import DampedLsqr
-from .._subproblem.criteria import TARGET_ERROR
-from .._subproblem.goal import NoiseNorm, Radius, Units
+from .._iteration.candidate import step_to_norm
+from .._iteration.outcome import Cost, ErrorEstimates, Outcome
+from .._operators.requests import Sweep
+from .._subproblem.errors import (
+    MAX_ERROR,
+    NOISE_TOLERANCE,
+    Measurement,
+    is_fitting_noise,
+    noise_rounding_error,
+    posterior_bound,
+    promised_gradient,
+    remaining_error_bound,
+    residual_rounding,
+    rounding_error,
+)
+from .._subproblem.goal import Multiplier, NoiseNorm, Radius, Units
 from .._typing import Array, PerItem
 from .golub_kahan import BatchedGolubKahan
 from .search import BatchedSearch
 
+# The search judged the remaining error at an approximate λ. At the exact one, it may be this many
+# times the target, which is still far below `MAX_ERROR`.
+REMAINING_ERROR_SLACK = 2
+
 
 class BatchedVerifier:
-    """As `Candidate`, in the subproblem's units. `stands` is true of the items that pass."""
+    """Forms x for all the items. `is_accepted` then loses each item that fails a check."""
 
-    def __init__(self, screen: BatchedSearch, crowd: BatchedGolubKahan, cut_short: PerItem) -> None:
-        self._screen, self._crowd, self._converged = screen, crowd, ~cut_short
-        root, goal = screen.roots(), screen.goal
-        p = self._p = root.projection
-        self.stands = (screen.k > 0) & root.found
-        self._active: PerItem = screen.crossed
-        self._radius = goal.radius if isinstance(goal, Radius) else inf
-        entries = p.solution()
-        y, self._multiplier = np.array(entries), p.multiplier + root.correction
-        slope = np.array(p.derivative(entries)) if (self.stands & self._active).any() else None
-        y = y if slope is None else y + root.correction * slope
-        last = np.maximum(screen.k - 1, 0), np.arange(len(screen.k))
-        coupling = np.array([column[2] for column in screen.matrix.columns[: p.k]])
-        p.gradient = abs(coupling[last] * y[last])
-        self._norm = np.linalg.norm(y, axis=0)
-        self._x = self._place(y, slope)
+    def __init__(
+        self, search: BatchedSearch, process: BatchedGolubKahan, is_cut_short: PerItem
+    ) -> None:
+        """An item `is_cut_short` if a limit has ended it, and has converged otherwise."""
+        self._search = search
+        self._process = process
+        self._is_converged = ~is_cut_short
+        self._on_boundary: PerItem = search.has_crossed
+        self._radius = search.goal.radius if isinstance(search.goal, Radius) else inf
+
+        root = search.roots()
+        self.is_accepted = (search.final_k > 0) & root.found
+        self._iterate = root.iterate
+        self._multiplier = root.iterate.multiplier + root.correction
+        entries = root.iterate.solution()
+        y = np.array(entries)
+        derivative = None
+        if (self.is_accepted & self._on_boundary).any():
+            derivative = np.array(root.iterate.derivative(entries))
+            y = y + root.correction * derivative
+        self._iterate.gradient = self._recurred_gradient(y)
+        self._x_norm = np.linalg.norm(y, axis=0)
+        # x is a multiple of this vector, whose norm is `_length`.
+        self._vector = self._form(y, derivative)
 
     def outcome(self, units: Units) -> Outcome:
-        """Measures them with two products. Only the entries of those that stand mean anything."""
-        stacked, goal, lam = self._crowd.stacked, self._screen.goal, self._multiplier
-        residual, gradient = self._crowd.system.run(self._measure())
-        outcome: Any = Outcome(on_boundary=self._active, multiplier=lam * units.a * units.a)
-        outcome.x_norm = self._norm * units.x
-        outcome.residual_norm = residual * units.b
-        outcome.gradient_norm = gradient * units.a * units.b
-        outcome.products = 2 * self._screen.k + 3
-        self._check(residual, gradient, outcome)
-        self.stands &= stacked.in_range(outcome.x_norm)
+        """Measure and judge each x. Only the entries of the accepted items mean anything."""
+        kernels, goal = self._process.stacked, self._search.goal
+        residual, gradient = self._measure()
+        self._check_status(residual, gradient)
+        errors = self._check_errors(residual, gradient)
+
+        x_norm = self._x_norm * units.x
+        self.is_accepted &= kernels.in_range(x_norm)
+        multiplier = self._multiplier * units.a * units.a
         if isinstance(goal, Radius):
-            outcome.x_norm = np.where(self._active, goal.given, outcome.x_norm)
-        elif not isinstance(goal, NoiseNorm):
-            outcome.multiplier = goal.given
-        outcome.x = stacked.only(
-            self.stands, stacked.scaled(self._x, outcome.x_norm / self._length)
+            x_norm = np.where(self._on_boundary, goal.given, x_norm)
+        elif isinstance(goal, Multiplier):
+            multiplier = goal.given
+        x = kernels.scaled(self._vector, x_norm / self._length)
+        # The products are two for each step, one for the start, and two for the measurement.
+        products: Any = 2 * self._search.final_k + 3
+        return Outcome(
+            x=kernels.only(self.is_accepted, x),
+            on_boundary=self._on_boundary,
+            multiplier=multiplier,
+            x_norm=x_norm,
+            residual_norm=residual * units.b,
+            gradient_norm=gradient * units.a * units.b,
+            errors=errors,
+            cost=Cost(products),
         )
-        return cast(Outcome, outcome)
 
-    def _place(self, y: PerItem, slope: PerItem | None) -> Array:
-        """A vector along x, with the norm `_length`. On the boundary it is moved along dx/dλ."""
-        stacked, active = self._crowd.stacked, self._active
-        wanted = np.where(active & (self._radius < inf), self._radius, self._norm)
-        if slope is None:
-            x = self._crowd.combine((y / self._norm)[None], self.stands)[:, 0, :]
+    def _recurred_gradient(self, y: PerItem) -> PerItem:
+        """αₖ₊₁βₖ₊₁|yₖ| at each item's own k. The padded matrix has lost that coupling."""
+        search = self._search
+        last = np.maximum(search.final_k - 1, 0), np.arange(len(search.final_k))
+        couplings = np.array([search.matrix.coupling(j + 1) for j in range(self._iterate.k)])
+        return abs(couplings[last] * y[last])
+
+    def _form(self, y: PerItem, derivative: PerItem | None) -> Array:
+        """Vy/‖y‖. For an item on the boundary, it is moved along dx/dλ to correct its norm."""
+        kernels, on_boundary = self._process.stacked, self._on_boundary
+        wanted = np.where(on_boundary & (self._radius < inf), self._radius, self._x_norm)
+        if derivative is None:
+            x = self._process.combine((y / self._x_norm)[None], self.is_accepted)[:, 0, :]
         else:
-            speed = np.linalg.norm(slope, axis=0)
-            lines = self._crowd.combine(np.array([y / self._norm, slope / speed]), self.stands)
-            x, z = lines[:, 0, :], lines[:, 1, :]
-            xx, xz, zz = stacked.read(
-                [stacked.exact_square(x), stacked.dot(x, z), stacked.square(z)]
-            )
-            miss = (wanted / self._norm) ** 2 - xx
-            t = np.where(active, step_to_norm(miss, xz, zz, stacked.eps), 0.0)
-            self._multiplier = self._multiplier + t * self._norm / speed
-            x = x + stacked.scaled(z, t)
-        self._length = np.sqrt(*stacked.read([stacked.exact_square(x)]))
-        self._norm = np.where(active, wanted, self._norm * self._length)
-        self.stands &= (self._norm <= self._radius) & (~active | (self._multiplier > 0))
-        self.stands &= (self._length > 0) & (self._length < inf)
-        return stacked.only(self.stands, x)
+            x = self._form_and_move(y, derivative, wanted)
+        (square,) = kernels.read([kernels.exact_square(x)])
+        self._length = np.sqrt(square)
+        self._x_norm = np.where(on_boundary, wanted, self._x_norm * self._length)
+        self.is_accepted &= self._x_norm <= self._radius
+        self.is_accepted &= ~on_boundary | (self._multiplier > 0)
+        self.is_accepted &= (self._length > 0) & (self._length < inf)
+        return kernels.only(self.is_accepted, x)
 
-    def _measure(self) -> Routine[tuple[PerItem, PerItem]]:
-        """‖r‖ and ‖Aᴴr + λx‖."""
-        stacked, a, b = self._crowd.stacked, self._crowd.alpha, np.sqrt(self._crowd.steps[0].uu)
-        size = self._norm / self._length * b
-        x = stacked.scaled(self._x, np.where(self.stands, size / a, 0.0))
-        _, w, rr = yield Sweep(x, None, 1.0, 1.0)
-        g = stacked.scaled(w, 1 / a) + stacked.scaled(self._x, self._multiplier * size)
-        rr, gg = stacked.read([rr, stacked.square(g)])
-        return np.sqrt(rr) / b, np.sqrt(gg) / b
+    def _form_and_move(self, y: PerItem, derivative: PerItem, wanted: PerItem) -> Array:
+        kernels = self._process.stacked
+        derivative_norm = np.linalg.norm(derivative, axis=0)
+        directions = np.array([y / self._x_norm, derivative / derivative_norm])
+        images = self._process.combine(directions, self.is_accepted)
+        x = images[:, 0, :]
+        z = images[:, 1, :]
+        xx, xz, zz = kernels.read([kernels.exact_square(x), kernels.dot(x, z), kernels.square(z)])
+        miss = (wanted / self._x_norm) ** 2 - xx
+        t = np.where(self._on_boundary, step_to_norm(miss, xz, zz, kernels.eps), 0.0)
+        self._multiplier = self._multiplier + t * self._x_norm / derivative_norm
+        return x + kernels.scaled(z, t)
 
-    def _check(self, residual: PerItem, gradient: PerItem, outcome: Any) -> None:
-        """Keep the items that meet their tests and need no warning, and fill in their errors."""
-        screen, p, lam, norm = self._screen, self._p, self._multiplier, self._norm
-        rules, goal, size = screen.rules, screen.goal, p.matrix.norm
-        eps, space, judged = rules.eps, rules.space, screen.careful & self._converged
-        rounding = errors.gradient_rounding(size, norm, eps)
-        passed = gradient <= TOLERANCES * rules.tolerance + ROUNDINGS * rounding
-        miss = 0.0
+    def _measure(self) -> tuple[PerItem, PerItem]:
+        """‖r‖ and ‖Aᴴr + λx‖, from two products."""
+        process = self._process
+        kernels, a = process.stacked, process.alpha
+        b_norm = np.sqrt(process.steps[0].uu)
+        scale = self._x_norm / self._length * b_norm
+        x = kernels.scaled(self._vector, np.where(self.is_accepted, scale / a, 0.0))
+        # With no u given, the sweep gives r = Ax − b and Aᴴr.
+        _, Atr, rr = process.system.sweep(Sweep(x, None, 1.0, 1.0))
+        g = kernels.scaled(Atr, 1 / a) + kernels.scaled(self._vector, self._multiplier * scale)
+        rr, gg = kernels.read([rr, kernels.square(g)])
+        return np.sqrt(rr) / b_norm, np.sqrt(gg) / b_norm
+
+    def _check_status(self, residual: PerItem, gradient: PerItem) -> None:
+        """A converged x must keep the promise. One that is cut short must be no worse than zero."""
+        accuracy, goal, a_norm = self._search.accuracy, self._search.goal, self._iterate.matrix.norm
+        rounding = residual_rounding(a_norm, self._x_norm, accuracy.eps)
+        has_converged = gradient <= promised_gradient(accuracy.tolerance, a_norm, rounding)
         if isinstance(goal, NoiseNorm):
-            miss = abs(residual - goal.noise)
-            passed &= miss <= NOISE_EXCESS * goal.noise
-            suspects = self.stands & self._active
-            self.stands &= ~errors.is_blown_up(p, np.where(suspects, goal.noise, 1.0))
-        self.stands &= np.where(self._converged, passed, (residual <= 1) & (gradient < inf))
+            has_converged &= abs(residual - goal.noise) <= NOISE_TOLERANCE * goal.noise
+            # A noise norm of ‖b‖ keeps the other items out of the test.
+            noise = np.where(self.is_accepted & self._on_boundary, goal.noise, 1.0)
+            self.is_accepted &= ~is_fitting_noise(self._iterate, noise)
+        is_usable = (residual <= 1) & (gradient < inf)
+        self.is_accepted &= np.where(self._is_converged, has_converged, is_usable)
 
-        gradient, least = gradient + space.roundings * rounding, np.zeros_like(norm)
-        whole = self.stands & (screen.k == space.rank) & (gradient > 1e-6 * lam * norm)
-        if whole.any():
-            least = np.where(
-                whole, errors.least_singular_value(DampedLsqr(p.matrix, 0.0, p.k), eps), 0.0
-            )
-        shift, miss = least * least + lam, miss + 4 * rounding / size
-        outcome.error_bound = errors.error_bound(
-            goal, p, lam, self._active, gradient / shift / norm, miss
-        )
-        outcome.condition = np.sqrt(1 + size * size / shift)
+    def _check_errors(self, residual: PerItem, gradient: PerItem) -> ErrorEstimates:
+        """Estimate the errors of x, and keep only the items that need no warning."""
+        search, iterate = self._search, self._iterate
+        goal, info, eps = search.goal, search.info, search.accuracy.eps
+        noise_miss = abs(residual - goal.noise) if isinstance(goal, NoiseNorm) else 0.0
+        x = Measurement(self._x_norm, self._multiplier, self._on_boundary, gradient, noise_miss)
+        has_whole_space = self.is_accepted & (search.final_k == info.rank)
+        posterior = posterior_bound(goal, iterate, x, eps, info.growth, iterate.k, has_whole_space)
 
-        unseen = errors.unseen_error(p, np.maximum(least, space.least))
-        error = errors.seen_rounding_error(p, eps, screen.k <= space.orthogonal)
-        error = error * np.minimum(1.0, norm * size)
+        sigma_min = np.maximum(posterior.sigma_min, info.sigma_min)
+        remaining: PerItem = remaining_error_bound(iterate, sigma_min)
+        is_orthogonal = search.final_k <= info.orthogonal_vectors
+        rounding: PerItem = rounding_error(iterate, eps, is_orthogonal, self._x_norm)
         if isinstance(goal, NoiseNorm):
-            error = np.maximum(error, errors.noise_error(p, eps, goal.noise))
-        outcome.unseen = np.where(judged & ~screen.cleared, unseen, 0.0)
-        outcome.rounding = np.where(judged, error, 0.0)
-        self.stands &= (outcome.unseen <= 2 * TARGET_ERROR / rules.stretch) & (
-            outcome.rounding <= errors.MAX_ERROR
-        )
+            rounding = np.maximum(rounding, noise_rounding_error(iterate, eps, goal.noise))
+        is_judged = search.confirms_x & self._is_converged
+        remaining = np.where(is_judged & ~search.is_exhaustive, remaining, 0.0)
+        rounding = np.where(is_judged, rounding, 0.0)
+        self.is_accepted &= remaining <= REMAINING_ERROR_SLACK * search.accuracy.target_error
+        self.is_accepted &= rounding <= MAX_ERROR
+        return ErrorEstimates(posterior.error, posterior.condition, remaining, rounding)

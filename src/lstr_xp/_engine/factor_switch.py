@@ -10,16 +10,21 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from .._iteration.candidate import NOISE_EXCESS
-from .._iteration.lstr import Lstr
-from .._iteration.outcome import Outcome, Settings, default_rtol, is_strict
-from .._iteration.verification import ROUNDINGS, TOLERANCES
+from .._iteration.lstr import LstrRunner
+from .._iteration.outcome import Outcome
 from .._operators.requests import Sweep
+from .._settings import Settings, default_rtol, is_strict
 from .._status import Status
-from .._subproblem.criteria import TARGET_ERROR
-from .._subproblem.errors import MAX_ERROR
+from .._subproblem.errors import (
+    MAX_ERROR,
+    NOISE_TOLERANCE,
+    TARGET_ERROR,
+    promised_gradient,
+    residual_rounding,
+)
 from .._subproblem.goal import Goal, NoiseNorm
 from .._subproblem.per_item import all_items, any_item, divide, maximum, minimum, where
+from .._subproblem.rounding_floor import worst_gradient_roundings
 from .._typing import Array, PerItem
 from .problem import Problem
 from .reduction import Reduction
@@ -36,9 +41,12 @@ class Recheck:
         self._reduction, self._outcome, self._noise = reduction, outcome, noise
         kernels, factor, scale = reduction.dense.kernels, reduction.factor, reduction.gradient
         self._eps, self._size = kernels.eps, reduction.lanes(factor.size)
-        self._aim, self._recurred = TARGET_ERROR / settings.stretch, outcome.residual_norm
+        self._aim, self._recurred = (
+            TARGET_ERROR / settings.tolerances.magnification,
+            outcome.residual_norm,
+        )
         self._tolerance = maximum(
-            settings.rtol, where(scale > 0, divide(settings.atol, scale), 0.0)
+            settings.tolerances.rtol, where(scale > 0, divide(settings.tolerances.atol, scale), 0.0)
         )
         strict = is_strict(self._tolerance, kernels.precision)
         self._judged = strict & (outcome.status == Status.CONVERGED) & (outcome.x_norm > 0)
@@ -46,9 +54,11 @@ class Recheck:
         by_kappa = reduction.lanes(factor.error * (factor.spread if reduction.tall else 1.0))
         by_lambda = divide(reduction.lanes(factor.shift), outcome.multiplier)
         tight = self._tolerance < default_rtol(kernels.precision)
-        wanted = where(tight, self._tolerance, sqrt(self._eps)) / settings.stretch
+        wanted = where(tight, self._tolerance, sqrt(self._eps)) / settings.tolerances.magnification
         self._regular = reduction.refined | (by_kappa <= wanted)
-        self._damped = by_lambda <= min(TARGET_ERROR, self._eps ** (1 / 3)) / settings.stretch
+        self._damped = (
+            by_lambda <= min(TARGET_ERROR, self._eps ** (1 / 3)) / settings.tolerances.magnification
+        )
 
     def transfer(self, vouched: bool = False) -> bool:
         """Make it an outcome for A, with the products that this takes. Returns whether it stands.
@@ -56,11 +66,11 @@ class Recheck:
         It is `vouched` for if a longer x from the same space has been through this.
         """
         outcome, reduction, z = self._outcome, self._reduction, self._outcome.x
-        outcome.products = 0 * outcome.products
+        outcome.cost.products = 0 * outcome.cost.products
         if not self._is_promising():
             return False
         outcome.x, length = reduction.lift(z, outcome.x_norm)
-        outcome.products += not reduction.tall
+        outcome.cost.products += not reduction.tall
         # ρ comes from a difference of squares, so a small residual is always measured.
         large = self._recurred > self._eps**0.25 * reduction.b_norm
         if vouched and reduction.tall and self._noise is None and large and self._is_faithful():
@@ -77,7 +87,7 @@ class Recheck:
 
     def _is_promising(self) -> bool:
         outcome, exact = self._outcome, self._regular | self._damped | (self._reduction.b_norm == 0)
-        sure = (outcome.rounding <= MAX_ERROR) & (outcome.unseen <= MAX_ERROR)
+        sure = (outcome.errors.rounding <= MAX_ERROR) & (outcome.errors.remaining <= MAX_ERROR)
         return all_items(sure & exact) and not any(any_item(outcome.status == s) for s in FAULTS)
 
     def _is_faithful(self) -> bool:
@@ -92,7 +102,10 @@ class Recheck:
         lam = where(outcome.x_norm > 0, outcome.multiplier, 0.0)
         g = dense.kernels.scaled(w, 1 / size) + dense.kernels.scaled(x, lam / size)
         rr, gg = dense.kernels.read([rr, dense.kernels.square(g)])
-        outcome.residual_norm, outcome.products = rr**0.5 / dense.unit, outcome.products + 2
+        outcome.residual_norm, outcome.cost.products = (
+            rr**0.5 / dense.unit,
+            outcome.cost.products + 2,
+        )
         outcome.gradient_norm = where(outcome.multiplier < inf, gg**0.5 * size / dense.unit, 0.0)
         return self._reduction.rows(g, size / dense.unit) if self._reduction.tall else None
 
@@ -118,11 +131,13 @@ class Recheck:
 
     def _rounding(self) -> PerItem:
         """That of ‖r‖."""
-        return self._eps * (self._size * self._outcome.x_norm + self._reduction.b_norm)
+        return residual_rounding(
+            self._size, self._outcome.x_norm, self._eps, self._reduction.b_norm
+        )
 
     def _allowance(self) -> PerItem:
-        rounding = ROUNDINGS * self._size * self._rounding()
-        return TOLERANCES * self._tolerance * self._reduction.gradient + rounding
+        tolerance = self._tolerance * self._reduction.gradient
+        return promised_gradient(tolerance, self._size, self._rounding())
 
     def _moved(self) -> PerItem:
         """For a noise norm: an error δ in ‖r‖² moves x by at most δ (1 + ‖A‖²/λ)^½ / 2λ‖x‖."""
@@ -137,16 +152,18 @@ class Recheck:
         """As `error_bound`, with this gradient on A. It is no smaller than the small problem's."""
         outcome, reduction = self._outcome, self._reduction
         least = where(self._regular, reduction.least, 0.0)
-        gradient = gradient + reduction.space.roundings * self._size * self._rounding()
+        gradient = (
+            gradient + worst_gradient_roundings(reduction.growth) * self._size * self._rounding()
+        )
         bound = 2 * divide(gradient, (least * least + outcome.multiplier) * outcome.x_norm)
-        bound = maximum(outcome.error_bound, bound + 2 * self._moved())
-        outcome.error_bound = where(outcome.x_norm > 0, bound, outcome.error_bound)
+        bound = maximum(outcome.errors.bound, bound + 2 * self._moved())
+        outcome.errors.bound = where(outcome.x_norm > 0, bound, outcome.errors.bound)
 
     def _has_its_status(self) -> PerItem:
         outcome, noise = self._outcome, self._noise
         converged, other = outcome.gradient_norm <= self._allowance(), outcome.gradient_norm < inf
         if noise is not None:
-            met = abs(outcome.residual_norm - noise) <= NOISE_EXCESS * noise
+            met = abs(outcome.residual_norm - noise) <= NOISE_TOLERANCE * noise
             converged &= (outcome.x_norm == 0) | (met & (self._moved() <= TARGET_ERROR))
             # The small problem knows the least residual only through a difference of squares.
             unfit = outcome.residual_norm > noise + sqrt(self._eps) * self._reduction.b_norm
@@ -161,16 +178,12 @@ class Iterating(Protocol):
     """A session, on A or on its factor."""
 
     settings: Settings
-    lstr: Lstr
+    lstr: LstrRunner
 
     def iterate(self, goals: Sequence[Goal], settings: Settings) -> list[Outcome]: ...
 
 
 Small = TypeVar("Small", bound=Iterating)
-
-
-class Worthwhile(Exception):
-    """The iterations that are left cost more than a reduction."""
 
 
 class FactorSwitch(Generic[Small]):
@@ -185,10 +198,10 @@ class FactorSwitch(Generic[Small]):
     def iterate(self, whole: Iterating, goals: Sequence[Goal], settings: Settings) -> list[Outcome]:
         spent = 0
         if not self._reduction:
-            try:
-                return whole.iterate(goals, replace(settings, review=self._review))
-            except Worthwhile:
-                spent = whole.lstr.spent()
+            attempt = whole.lstr.attempt(goals, settings, self.worth)
+            if not attempt.is_abandoned:
+                return attempt.outcomes
+            spent = sum(outcome.cost.products for outcome in attempt.outcomes)
         reduction, outcomes = self._reduce(whole), list[Outcome]()
         while self._small and not outcomes:
             progress = replace(self._small.settings, callback=settings.callback)
@@ -198,7 +211,7 @@ class FactorSwitch(Generic[Small]):
                 outcomes, spent, self._small = [], spent + products, None
                 self._small = self._open(reduction.refine())
         outcomes = outcomes or whole.iterate(goals, settings)
-        outcomes[0].products += spent + reduction.products
+        outcomes[0].cost.products += spent + reduction.products
         reduction.products = 0
         return outcomes
 
@@ -218,10 +231,6 @@ class FactorSwitch(Generic[Small]):
             self._small = self._open(self._reduction.usable)
         return self._reduction
 
-    def _review(self, left: float) -> None:
-        if left > self.worth:
-            raise Worthwhile
-
     def _open(self, usable: bool) -> Small | None:
         reduction = self._reduction
         return self._pose(reduction.matrix, reduction.b[0]) if reduction and usable else None
@@ -237,8 +246,8 @@ class FactorSwitch(Generic[Small]):
         products = 0
         for goal, outcome in reversed([*zip(goals, outcomes, strict=True)]):
             noise = goal.noise if isinstance(goal, NoiseNorm) else None
-            stands = Recheck(reduction, settings, outcome, noise).transfer(not outcome.measured)
-            products += outcome.products
+            stands = Recheck(reduction, settings, outcome, noise).transfer(not outcome.is_measured)
+            products += outcome.cost.products
             if not stands:
                 return False, products
         return True, products

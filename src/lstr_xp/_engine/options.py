@@ -11,8 +11,16 @@ from .._backends import refuse_traced
 from .._backends.backend import Backend
 from .._backends.vectors import Vectors
 from .._basis.storage import BUDGET, BasisPlan, plan_basis
-from .._iteration.outcome import Iteration, Settings, default_rtol
-from .._settings import InnerSolve, StoppingMode
+from .._iteration.outcome import Iteration
+from .._settings import (
+    EarlyStop,
+    InnerSolve,
+    Limits,
+    ProductChecks,
+    Settings,
+    Tolerances,
+    default_rtol,
+)
 from .._typing import Array
 
 
@@ -144,10 +152,6 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "callback": function,
     "progress": flag,
 }
-_PASSED_ON = (
-    "atol", "min_iter", "max_boundary_iter", "time_limit", "steihaug_toint", "fraction_opt",
-    "callback", "check_adjoint",
-)  # fmt: skip
 
 
 def checked(options: Options) -> dict[str, Any]:
@@ -190,20 +194,33 @@ def configure(
     """Fill in the defaults."""
     shape, cost, precision = problem.shape, problem.cost, problem.vectors.precision
     max_iter = given.get("max_iter", default_max_iter(shape) + given.get("min_iter", 0))
-    rest = {name: given[name] for name in _PASSED_ON if name in given}
-    settings = Settings(given.get("rtol", default_rtol(precision)), max_iter, **rest)
-    settings.care, settings.rows = StoppingMode.FORWARD_ERROR, shape[0]
-    settings.adapt = "rtol" not in given and not given.get("atol")
-    settings.test_adjoint, settings.stretch = problem.matrix_free, problem.stretch
+    tolerances = Tolerances(
+        given.get("rtol", default_rtol(precision)),
+        given.get("atol", 0.0),
+        inner.mode,
+        is_default="rtol" not in given and not given.get("atol"),
+        magnification=inner.magnification or problem.stretch,
+    )
+    limits = Limits(
+        max_iter, given.get("min_iter", 0), given.get("max_boundary_iter"), given.get("time_limit")
+    )
+    early_stop = EarlyStop(given.get("steihaug_toint", False), given.get("fraction_opt", 1.0))
+    checks = ProductChecks(
+        test_adjoint=problem.matrix_free and inner.is_checked,
+        refuse_mismatch=given.get("check_adjoint", True),
+        measure_x=inner.is_checked,
+        confirm_at_limit=not inner.is_provisional,
+    )
+    settings = Settings(
+        tolerances,
+        limits,
+        early_stop,
+        checks=checks,
+        rows=shape[0] if inner.is_checked else 0,
+        sigma_min=inner.sigma_min,
+        callback=given.get("callback"),
+    )
     memory = given.get("max_vectors"), given.get("reorthogonalize"), budget
     plan = plan_basis(shape, cost, precision.itemsize, max_iter, *memory)
     plan = plan._replace(ahead=True) if problem.backend.remote else plan
-    settings.care, settings.least, settings.provisional = (
-        inner.mode,
-        inner.sigma_min,
-        inner.is_provisional,
-    )
-    settings.stretch = inner.magnification or settings.stretch
-    if not inner.is_checked:
-        settings.rows, settings.audit, settings.test_adjoint = 0, False, False
     return settings, plan.over_reals() if problem.over_reals else plan

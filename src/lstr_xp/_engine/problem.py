@@ -67,8 +67,8 @@ class Problem:
         """The outcome in the caller's variable, shape and library. `finish` may adjust that x."""
         spoilt = bool(self.region and self.region.restore(outcome)) or self._spoilt
         if spoilt or (is_stuck(outcome) and spoils_matrix(self.backend, self._given_matrix)):
-            outcome.status, outcome.error_bound = Status.NOT_FINITE, inf
-        outcome.products, self.extra_products = outcome.products + self.extra_products, 0
+            outcome.status, outcome.errors.bound = Status.NOT_FINITE, inf
+        outcome.cost.products, self.extra_products = outcome.cost.products + self.extra_products, 0
         x = self.backend.reshape(finish(outcome.x) if finish else outcome.x, self.x_shape)
         return make_result(self.backend.deliver(x), outcome)
 

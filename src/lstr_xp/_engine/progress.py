@@ -12,7 +12,8 @@ from time import monotonic
 from typing import Any, Protocol, TextIO
 
 from .._backends.runtime import if_imported, loading
-from .._iteration.outcome import Iteration, Settings
+from .._iteration.outcome import Iteration
+from .._settings import Settings
 
 WIDTH = 24
 PERIOD = 0.1  # seconds between two drawings
@@ -173,10 +174,15 @@ def showing(settings: Settings) -> Iterator[Callable[[bool], None]]:
     def draw(step: Iteration) -> object:
         nonlocal first
         first = first or step.gradient_norm
-        done = descent(first, step.gradient_norm, max(settings.rtol * first, settings.atol))
+        done = descent(
+            first,
+            step.gradient_norm,
+            max(settings.tolerances.rtol * first, settings.tolerances.atol),
+        )
         text = f"residual {step.residual_norm:.4g}  gradient {step.gradient_norm:.1e}"
         bar.show(
-            max(done, step.iteration / settings.max_iter), f"iteration {step.iteration}  {text}"
+            max(done, step.iteration / settings.limits.max_iter),
+            f"iteration {step.iteration}  {text}",
         )
         return callback and callback(step)
 

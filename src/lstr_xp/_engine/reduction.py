@@ -22,7 +22,7 @@ from .._backends.vectors import Vectors
 from .._basis.storage import STEP_OVERHEAD
 from .._operators.requests import Driver
 from .._subproblem.per_item import divide, where
-from .._subproblem.space import MatrixInfo, growth
+from .._subproblem.rounding_floor import sum_growth
 from .._typing import Array, PerItem
 
 GRAM_MARGIN = 4.0  # on the rounding of the Gram matrix
@@ -105,13 +105,13 @@ class Reduction:
         """
         self.dense, (m, n) = dense, dense.matrix.shape[-2:]
         self.tall, self.refined, self.products = m > n, False, 0
-        self.space = MatrixInfo(growth=growth(max(m, n)))
+        self.growth = sum_growth(max(m, n))
         gram, images = self._pass(None, self.tall and not image)
         self.usable = gram is not None and self._is_in_range(gram)
         if self.usable:
             if image and self.tall:
                 images = np.append(self.rows(image[0]), image[1])
-            self.factor = Factor(gram, dense.kernels.eps * self.space.growth)
+            self.factor = Factor(gram, dense.kernels.eps * self.growth)
             self._pose(self.factor.R, self.factor.S, self.factor.S, images)
 
     def refine(self) -> bool:
@@ -121,7 +121,7 @@ class Reduction:
             return False
         gram, images = self._pass(first.S, True)
         if gram is not None:
-            second, self.refined = Factor(gram, self.dense.kernels.eps * self.space.growth), True
+            second, self.refined = Factor(gram, self.dense.kernels.eps * self.growth), True
             self._pose(second.R @ first.R, first.S @ second.S, second.S, images)
         return self.refined
 

@@ -54,14 +54,19 @@ class Region:
         weights = 1.0 if self.weights is None else self._kernels.scaled(self.weights, self._least)
         shifted = [] if self.center is None else [self.center / weights]
         size, step, *shift = self._kernels.norms(x, z * weights, *shifted)
-        size, error = size * self._least, where(z_norm > 0, outcome.error_bound * z_norm, 0.0)
+        size, error = size * self._least, where(z_norm > 0, outcome.errors.bound * z_norm, 0.0)
         if shift:  # the rounding of b − A center
-            error += where(shift[0] > 0, 4 * eps * outcome.condition * shift[0] * self._least, 0.0)
-        bound = where(outcome.error_bound < inf, divide(error, size) + 2 * eps, inf)
+            error += where(
+                shift[0] > 0, 4 * eps * outcome.errors.condition * shift[0] * self._least, 0.0
+            )
+        bound = where(outcome.errors.bound < inf, divide(error, size) + 2 * eps, inf)
         exact = (z_norm == 0) & (self.center is None)
-        outcome.error_bound = where(size > 0, bound, where(exact, outcome.error_bound, inf))
+        outcome.errors.bound = where(size > 0, bound, where(exact, outcome.errors.bound, inf))
         growth = z_norm / where((larger := maximum(size, step)) > 0, larger, inf)
-        outcome.unseen, outcome.rounding = outcome.unseen * growth, outcome.rounding * growth
+        outcome.errors.remaining, outcome.errors.rounding = (
+            outcome.errors.remaining * growth,
+            outcome.errors.rounding * growth,
+        )
         norm = larger / self._least
         return (z_norm > 0) & (
             (norm < self._vectors.tiny) | at_risk(self._vectors, norm, x.shape[-1])

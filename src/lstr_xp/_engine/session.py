@@ -10,16 +10,15 @@ from math import inf, nan, sqrt
 from typing import Any, cast
 
 from .._backends.vectors import Vectors
-from .._iteration.krylov import KrylovSpace
-from .._iteration.lstr import Lstr
-from .._iteration.outcome import Outcome, Settings
-from .._operators.requests import Driver, Routine, Start, T, read
+from .._iteration.lstr import LstrRunner
+from .._iteration.outcome import Cost, ErrorEstimates, Outcome
+from .._operators.requests import Routine, Start, read
 from .._result import Result
-from .._settings import CALLERS_SOLVE, InnerSolve
+from .._settings import CALLERS_SOLVE, InnerSolve, Settings
 from .._status import Status
 from .._subproblem.goal import Goal, Radius
 from .._typing import Array
-from .factor_switch import FactorSwitch, Worthwhile
+from .factor_switch import FactorSwitch
 from .options import Options, checked, configure
 from .problem import Problem
 from .progress import showing
@@ -41,14 +40,21 @@ class Origin:
         products = 0 if self._known else 1
         outcome = self._known or (yield from self._measure())
         self._known = outcome if outcome.status is Status.CONVERGED else None
-        return replace(outcome, x=self._vectors.zeros(self._n), products=products)
+        return replace(
+            outcome,
+            x=self._vectors.zeros(self._n),
+            errors=replace(outcome.errors),
+            cost=Cost(products),
+        )
 
     def _measure(self) -> Routine[Outcome]:
         _, w, square = yield Start()
         square, peak = yield from read(self._vectors, square, self._vectors.peak(w))
-        outcome = Outcome(residual_norm=sqrt(square) / self._unit, error_bound=0.0)
+        outcome = Outcome(residual_norm=sqrt(square) / self._unit, errors=ErrorEstimates(bound=0.0))
         if not peak < inf:
-            return replace(outcome, status=Status.NOT_FINITE, gradient_norm=nan, error_bound=inf)
+            return replace(
+                outcome, status=Status.NOT_FINITE, gradient_norm=nan, errors=ErrorEstimates()
+            )
         return replace(outcome, on_boundary=True, multiplier=inf if peak else 0.0)
 
 
@@ -62,7 +68,7 @@ class Session:
         problem = self.problem = Problem(A, b, given, keep)
         vectors = problem.vectors
         self.settings, plan = configure(given, problem, inner)
-        self.lstr = Lstr(KrylovSpace(vectors, problem.shape[1], problem.unit, plan))
+        self.lstr = LstrRunner(problem.system, vectors, problem.shape[1], plan)
         self._origin = Origin(vectors, problem.shape[1], problem.unit)
         self._progress = given.get("progress", False)
         self._given = small_options(given)
@@ -98,7 +104,7 @@ class Session:
         return outcomes
 
     def iterate(self, goals: Sequence[Goal], settings: Settings) -> list[Outcome]:
-        return drive(self.problem.system, self.lstr, partial(self.lstr.solve, goals, settings))
+        return self.lstr.solve(goals, settings)
 
     def _results(self, work: Callable[[], list[Outcome]]) -> list[Result]:
         with self.problem.backend.active():
@@ -112,14 +118,3 @@ def presented(work: Callable[[], list[Result]], settings: Settings, progress: bo
         results = work()
         end(all(result.success for result in results))
     return results
-
-
-def drive(system: Driver, lstr: Lstr, steps: Callable[[], Routine[T]]) -> T:
-    """The basis may fit and yet leave no room for the products; then a smaller one may do."""
-    while True:
-        try:
-            return system.run(steps())
-        except Worthwhile:
-            raise
-        except Exception as error:
-            lstr.economize(error)

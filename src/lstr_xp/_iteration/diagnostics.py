@@ -1,180 +1,239 @@
-"""What is known of the products: whether they match, and how precise they are.
+"""What the iteration learns of A and of its products, from work beside its own steps.
 
-The scales of A's rows and columns, which tell a small singular value from rounding error.
+======================  ==========================================  =============================
+Class                   Question                                    Asked
+======================  ==========================================  =============================
+`OperatorDiagnostics`   Is `rmatvec` the adjoint of `matvec`, and   At the first step, and when
+                        how precise are the products?               an x fails its verification
+`ColumnNormEstimator`   Has A small columns or rows, which can      When a search ends below the
+                        hide a singular value below the floor?      floor, and is unsure
+`SigmaMinEstimator`     Are all singular values so large that the   When a limit ends a search
+                        gradient bounds the error?                  after its gradient test
+======================  ==========================================  =============================
 
-Rounding is relative to each column. So a unit vector z is a null vector only if ‖Az‖ is about
-eps‖Dz‖, with the column norms in D. In an unscaled table that can be far below eps‖A‖.
-
-Confirms an x whose search met the gradient test, and was then ended by a limit.
-
-The error is at most ‖g‖/(σ² + λ), with σ the least singular value of A. B cannot bound σ: nearly
-collinear columns give the same steady fall of the gradient as well-conditioned ones, until the
-iteration reaches their singular value. The Krylov space of a random vector can.
+A well-behaved problem pays for none of this, beyond one dot product. The random products
+themselves are in `_operators/probes.py`.
 """
 
+from collections.abc import Callable
 from math import hypot, inf, isfinite, sqrt
 
 import numpy as np
 
 from .._backends.vectors import Vectors
 from .._basis.basis import KrylovBasis, unit_rows
-from .._operators.golub_kahan import Holder, Process
+from .._operators.golub_kahan import Column, Holder, Process
 from .._operators.probes import Prober, Quality
 from .._operators.requests import Routine, read
-from .._subproblem.assurance import Assurance
-from .._subproblem.bidiagonal import Bidiagonal
-from .._subproblem.criteria import TARGET_ERROR
+from .._settings import Settings
 from .._subproblem.errors import MAX_ERROR
+from .._subproblem.rounding_floor import GRADED_SPREAD, NULL_LEVEL, MatrixInfo
 from .._subproblem.search import Search
 from .._subproblem.secular import Coefficients
-from .._subproblem.space import GRADED, MatrixInfo
+from .._subproblem.stopping import StoppingRule
 from .._typing import Array
-from .outcome import Outcome, Settings
+from .outcome import Action, Cost
 
-NEAR_MATCH = 5e-3  # the largest mismatch of a pair that is solved without being asked to
-ROUGH_MATCH = 3e-2  # the same on a random vector, where a larger one gets a warning
-UNMATCHED = 1e-6  # the tolerance that such a pair is held to, if it is slow to meet the default
-COARSEST = 2e-2  # products that are further from linear are not merely rounded
-SLACK = 32.0  # in units of eps: exact products may differ by this much
+# Exact products pass the adjoint test to within this many times eps.
+ADJOINT_ROUNDINGS = 32.0
+# The largest mismatch in the first step that is solved without `check_adjoint=False`. Pairs such as
+# a projector and an interpolating back-projector lie below it, and coding errors far above.
+MAX_ACCEPTED_MISMATCH = 5e-3
+# A random vector shows more of a mismatch than a smooth b does. One above this gets a warning.
+MAX_SILENT_MISMATCH = 3e-2
+# An unmatched pair may be slow to meet the default tolerance, so it is held to this one.
+UNMATCHED_TOLERANCE = 1e-6
+# A mismatch counts only if it is this many times the products' own rounding error.
+MISMATCH_OVER_ROUNDING = 3
+# `rmatvec` is c Aᴴ if two vectors give the same c, to this share of c and of c − 1. A small
+# mismatch could agree by chance, and must agree more closely.
+FACTOR_AGREEMENT = 0.1
+SMALL_FACTOR_AGREEMENT = 0.01
+# Products are coarse if their departure from linearity exceeds these multiples of eps, and of their
+# change from one call to the next.
+COARSE_OVER_EPS = 8
+COARSE_OVER_SCATTER = 4
+# Products that depart from linearity by more than this are not merely rounded, even to bfloat16.
+MAX_PRODUCT_ERROR = 2e-2
 
-
-class Restart(Exception):
-    """The products are not what the iteration took them for."""
+# The norms of A's rows count as uneven below this ratio. It is stricter than that for the columns,
+# since one probe gives only a rough value.
+GRADED_ROW_SPREAD = GRADED_SPREAD / 10
+# The least σ² to test for, in units of eps‖B‖². Rounding moves the Ritz values by a few such units.
+LEAST_TESTED_SHIFT = 100.0
 
 
 class OperatorDiagnostics:
-    """Trusts the products until the first step or the final check gives it cause not to."""
+    """Trusts the products until the first step, or the verification of x, gives it cause not to.
 
-    settings: Settings  # of the solve under way
+    It outlives a restart, and an outer loop passes it from one solve to the next.
+    """
+
+    # The settings of the latest solve.
+    settings: Settings
 
     def __init__(self, eps: float) -> None:
         self._eps = eps
-        self.first = 0.0  # the first step's mismatch
-        self._factors = 1.0, 1.0  # of `rmatvec` over Aᴴ, in that step and for a random vector
+        # The relative mismatch of the adjoint in the first step.
+        self.first_mismatch = 0.0
+        # The products' errors on a random vector, once they have been measured.
         self.quality: Quality | None = None
+        # ⟨rmatvec(u), v⟩/⟨u, matvec(v)⟩ in the first step, and for a random v.
+        self._first_factor = 1.0
+        self._random_factor = 1.0
 
-    def first_step(
-        self, process: Process, rows: Holder | None, orthogonal: bool, outcome: Outcome
-    ) -> Routine[tuple[float, float]]:
-        """`process.step`, which also tests the caller's adjoint: u₁ᴴAv₁ must be α₁."""
+    def begin(self, settings: Settings) -> None:
+        self.settings = settings
+
+    def checked_first_step(
+        self, process: Process, rows: Holder | None, orthogonal: bool, cost: Cost
+    ) -> Routine[tuple[Column, Action]]:
+        """The first Golub-Kahan step, with the test of the adjoint: u₁ᴴAv₁ must equal α₁."""
         claimed = process.alpha
         beta, alpha, found = yield from process.checked_step(rows, orthogonal)
-        self.first, size = abs(found - claimed) / hypot(claimed, beta), hypot(claimed, beta, alpha)
-        factor = claimed / found if found else inf
-        self._factors = factor, self.quality.factor if self.quality else 1.0
-        if self.refused:
-            self._factors = factor, (yield from Prober(process, found, outcome).adjoint_factor())
-        elif abs(found - claimed) > SLACK * self._eps * size:
-            yield from self.measure(Prober(process, size, outcome))
-        return beta, alpha
+        self.first_mismatch = abs(found - claimed) / hypot(claimed, beta)
+        self._first_factor = claimed / found if found else inf
+        self._random_factor = self.quality.factor if self.quality else 1.0
+        a_norm = hypot(claimed, beta, alpha)
+        action = Action.PROCEED
+        if self.is_refused:
+            # The message will say whether the mismatch is a constant factor.
+            self._random_factor = yield from Prober(process, found, cost).adjoint_factor()
+        elif abs(found - claimed) > ADJOINT_ROUNDINGS * self._eps * a_norm:
+            action = yield from self.measure(Prober(process, a_norm, cost))
+        return (beta, alpha), action
 
-    def no_step(self, process: Process, outcome: Outcome) -> Routine[None]:
-        """For Aᴴb = 0, since an `rmatvec` that returns zeros must not be a success."""
-        self.first = abs(1 - (yield from Prober(process, 1.0, outcome).adjoint_factor()))
+    def check_zero_gradient(self, process: Process, cost: Cost) -> Routine[None]:
+        """Test the adjoint when Aᴴb = 0, since an `rmatvec` that returns zeros must not succeed."""
+        factor = yield from Prober(process, 1.0, cost).adjoint_factor()
+        self.first_mismatch = abs(1 - factor)
 
-    def measure(self, prober: Prober) -> Routine[None]:
-        """Find the products' errors, once, and start again if the iteration can adapt to them."""
+    def measure(self, prober: Prober) -> Routine[Action]:
+        """Find the products' errors, once. Ask for a RESTART if the iteration can adapt to them."""
         if self.quality or not self.settings.rows:
-            return
+            return Action.PROCEED
         self.quality = yield from prober.quality()
-        self._factors = self._factors[0], self.quality.factor
-        if not self.refused and (self.mismatch or (self.precision and self.settings.adapt)):
-            raise Restart
+        self._random_factor = self.quality.factor
+        may_raise_tolerance = self.product_error and self.settings.tolerances.is_default
+        if not self.is_refused and (self.mismatch or may_raise_tolerance):
+            return Action.RESTART
+        return Action.PROCEED
 
     @property
-    def refused(self) -> bool:
-        """A constant factor has a remedy, so a smaller one is refused."""
-        limit = self._eps ** (1 / 3) if self.factor else NEAR_MATCH
-        return self.settings.check_adjoint and self.first > max(limit, self.settings.rtol)
+    def is_refused(self) -> bool:
+        """Whether the status is BAD_ADJOINT. A constant factor is easy to mend, so less passes."""
+        limit = self._eps ** (1 / 3) if self.constant_factor else MAX_ACCEPTED_MISMATCH
+        is_large = self.first_mismatch > max(limit, self.settings.tolerances.rtol)
+        return self.settings.checks.refuse_mismatch and is_large
 
     @property
-    def factor(self) -> float | None:
+    def is_alarming(self) -> bool:
+        """Whether the mismatch deserves a warning."""
+        return self.settings.checks.refuse_mismatch and self.mismatch > MAX_SILENT_MISMATCH
+
+    @property
+    def constant_factor(self) -> float | None:
         """c, if `rmatvec` is c Aᴴ."""
-        first, other = self._factors
-        share = 0.1 if self.first > NEAR_MATCH else 0.01
-        return first if abs(other - first) < share * min(abs(first), abs(first - 1)) else None
+        factor = self._first_factor
+        is_large = self.first_mismatch > MAX_ACCEPTED_MISMATCH
+        share = FACTOR_AGREEMENT if is_large else SMALL_FACTOR_AGREEMENT
+        if abs(self._random_factor - factor) < share * min(abs(factor), abs(factor - 1)):
+            return factor
+        return None
 
     @property
-    def alarming(self) -> bool:
-        return self.settings.check_adjoint and self.mismatch > ROUGH_MATCH
-
-    @property
-    def precision(self) -> float:
-        """The relative error of products that round to fewer digits than the dtype's, or 0."""
-        rounding, scatter, _ = self.quality or Quality()
-        return rounding if max(8 * self._eps, 4 * scatter) < rounding <= COARSEST else 0.0
+    def product_error(self) -> float:
+        """The relative error of products that round to fewer digits than the dtype has, or 0."""
+        if not self.quality:
+            return 0.0
+        least = max(COARSE_OVER_EPS * self._eps, COARSE_OVER_SCATTER * self.quality.scatter)
+        return self.quality.rounding if least < self.quality.rounding <= MAX_PRODUCT_ERROR else 0.0
 
     @property
     def mismatch(self) -> float:
-        """That of `rmatvec`, or 0 if the errors of the products explain it."""
+        """The relative mismatch of the adjoint, or 0 if the errors of the products explain it."""
         if not self.quality or not isfinite(self.quality.rounding):
             return 0.0
-        mismatch = max(self.first, abs(self.quality.factor - 1))
-        return mismatch if mismatch > max(SLACK * self._eps, 3 * self.quality.rounding) else 0.0
+        mismatch = max(self.first_mismatch, abs(self.quality.factor - 1))
+        least = max(ADJOINT_ROUNDINGS * self._eps, MISMATCH_OVER_ROUNDING * self.quality.rounding)
+        return mismatch if mismatch > least else 0.0
 
 
 class ColumnNormEstimator:
-    """Measures the scales when a search first depends on them."""
+    """Estimates the norms of A's columns and rows, when a verdict first depends on them.
 
-    def __init__(self, vectors: Vectors, space: MatrixInfo, rows: int) -> None:
-        self._vectors, self._space, self._rows = vectors, space, rows
-        self._columns: Array | None = None  # D over its largest entry, if the columns differ
+    Rounding is relative to each column. So a unit vector z is a null vector only if ‖Az‖ is about
+    eps‖Dz‖, with the column norms in D. In an unscaled table that can be far below eps‖A‖.
+    """
 
-    def review(self, assurance: Assurance, prober: Prober, basis: KrylovBasis) -> Routine[bool]:
-        """Whether a search that has stopped should decide again."""
-        if assurance.needs_probe():
-            spread, self._columns = yield from prober.columns(self._rows, GRADED)
-            if spread >= GRADED and (rows := (yield from prober.row_spread())) < GRADED / 10:
-                spread = rows
-            self._space.learn(spread)
-            return True
-        if not assurance.null or self._columns is None or basis.compression or not basis.holding:
-            return False
+    def __init__(self, vectors: Vectors, info: MatrixInfo, m: int) -> None:
+        self._vectors = vectors
+        self._info = info
+        self._m = m
+        # D over its largest entry, once it is known that the columns differ.
+        self._column_norms: Array | None = None
+
+    def review(
+        self, rule: StoppingRule, basis: KrylovBasis, new_prober: Callable[[], Prober]
+    ) -> Routine[Action]:
+        """Ask a search that has stopped to RESUME, if there is news of A for its rule to weigh."""
+        if rule.needs_column_norms():
+            yield from self._probe(new_prober())
+            return Action.RESUME
+        holds_all_vectors = basis.holding and not basis.compression
+        if not (rule.has_null_vector and self._column_norms is not None and holds_all_vectors):
+            return Action.PROCEED
         # The step that met the null vector lies almost along it.
-        step = Coefficients(np.array(assurance.scout.projection.last_direction()), 0.0, False)
-        (z,) = basis.rows.combine(unit_rows(step))
-        (square,) = yield from read(self._vectors, self._vectors.square(z * self._columns))
-        return assurance.revises(sqrt(square))
+        step = np.array(rule.floor.undamped.last_direction())
+        (z,) = basis.rows.combine(unit_rows(Coefficients(step, 0.0, False)))
+        (square,) = yield from read(self._vectors, self._vectors.square(z * self._column_norms))
+        column_share = sqrt(square)
+        if not rule.check_null_vector(column_share):
+            return Action.PROCEED
+        self._info.null_level = NULL_LEVEL * column_share
+        return Action.RESUME
+
+    def _probe(self, prober: Prober) -> Routine[None]:
+        spread, self._column_norms = yield from prober.columns(self._m, GRADED_SPREAD)
+        if spread >= GRADED_SPREAD:
+            row_spread = yield from prober.row_spread()
+            if row_spread < GRADED_ROW_SPREAD:
+                spread = row_spread
+        self._info.record_spread(spread)
 
 
-# The least σ² to test for, in units of eps‖B‖². Rounding moves the Ritz values by a few such units.
-RESOLUTION = 100.0
+class SigmaMinEstimator:
+    """Confirms an x whose search met the gradient test, and was then ended by a limit.
 
+    The error is at most ‖g‖/(σ² + λ), with σ the least singular value of A. B cannot bound σ:
+    nearly collinear columns give the same steady fall of the gradient as well-conditioned ones,
+    until the iteration reaches their singular value. The Krylov space of a random vector can.
+    """
 
-class Confirmation:
-    """Bounds the singular values of a matrix of m rows, which is `unit` times the subproblem's."""
+    def __init__(self, info: MatrixInfo, m: int, a_unit: float) -> None:
+        self._info = info
+        self._m = m
+        self._a_unit = a_unit
+        # A probe that has failed is not repeated for the other goals of a Krylov space.
+        self._has_failed = False
 
-    def __init__(self, m: int, unit: float) -> None:
-        self._m, self._unit = m, unit
-        self._failed = False  # a probe is not repeated for the other goals of a Krylov space
+    def confirm(self, search: Search, prober: Prober) -> Routine[None]:
+        """Raise `probable_sigma_min` until it bounds the error of x, if A allows that.
 
-    def attempt(self, search: Search, prober: Prober) -> Routine[None]:
-        """Raise `MatrixInfo.probable_least` until it bounds the error of x by `TARGET_ERROR`, if A allows that.
-
-        This takes at most as many steps as the search did. `rules.stretch` is the factor by which
-        the caller's `scale` may magnify a relative error.
+        This takes at most as many steps as the search did.
         """
-        p, rules = search.projection, search.rules
-        if self._failed or not (search.assurance and p.square):
+        iterate, accuracy = search.iterate, search.accuracy
+        if self._has_failed or not iterate.y_squared:
             return
-        if search.assurance.unseen(p, 0.0) <= MAX_ERROR / rules.stretch:
+        if search.remaining_error() <= MAX_ERROR / accuracy.magnification:
             return
-        needed = p.gradient / sqrt(p.square) / (TARGET_ERROR / rules.stretch) - p.multiplier
-        shift = max(needed, RESOLUTION * rules.eps * p.matrix.norm**2)
-        if _has_ritz_value_below(p.matrix, shift):
+        needed = iterate.gradient / sqrt(iterate.y_squared) / accuracy.target_error
+        resolvable = LEAST_TESTED_SHIFT * accuracy.eps * iterate.matrix.norm**2
+        shift = max(needed - iterate.multiplier, resolvable)
+        if iterate.matrix.has_ritz_value_below(shift):
             return
-        if (yield from prober.exceeds(sqrt(shift) * self._unit, self._m, p.matrix.k)):
-            rules.space.probable_least = max(rules.space.probable_least, sqrt(shift))
+        sigma = sqrt(shift)
+        if (yield from prober.exceeds(sigma * self._a_unit, self._m, iterate.matrix.k)):
+            self._info.probable_sigma_min = max(self._info.probable_sigma_min, sigma)
         else:
-            self._failed = True
-
-
-def _has_ritz_value_below(matrix: Bidiagonal, shift: float) -> bool:
-    """Whether BᵀB − shift · I has a pivot that is not positive. A probe would then be wasted."""
-    eliminated = 0.0
-    for alpha, (beta2, _, coupling) in zip(matrix.alpha, matrix.columns, strict=False):
-        pivot = alpha * alpha + beta2 - shift - eliminated
-        if not pivot > 0:
-            return True
-        eliminated = coupling * coupling / pivot
-    return False
+            self._has_failed = True

@@ -1,155 +1,230 @@
-"""The Krylov space of one (A, b): its process, its basis and B, which grow in bursts."""
+"""The Krylov space of one (A, b): the Golub-Kahan process, its basis V, and the matrix B.
+
+All the goals of a problem search the same space, which grows as far as the hardest one requires.
+"""
 
 from collections.abc import Sequence
+from enum import Enum, auto
 from math import inf, isclose, isfinite
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backends.vectors import Vectors, at_risk
-from .._basis.basis import KrylovBasis, SecondPass
+from .._basis.basis import KrylovBasis
 from .._basis.storage import BasisPlan, alike
-from .._operators.golub_kahan import Bursts, Clock, Column, Sink
+from .._operators.golub_kahan import Bursts, Column, Sink
 from .._operators.requests import Routine
-from .._settings import StoppingMode
+from .._settings import Deadline, Settings, StoppingMode
 from .._status import Status
 from .._subproblem.bidiagonal import Bidiagonal, DampedLsqr
 from .._subproblem.goal import Units
+from .._subproblem.rounding_floor import NULL_LEVEL, MatrixInfo, sum_growth
 from .._subproblem.search import Search
-from .._subproblem.secular import Coefficients
-from .._subproblem.space import NULL, MatrixInfo, growth, lstsq_cutoff
 from .._typing import Array, PerItem
 from .diagnostics import OperatorDiagnostics
-from .outcome import Outcome, Settings
+from .outcome import Action, Cost
 
-Searches: TypeAlias = Sequence[Search]  # the first advances, and the others wait their turn
+# The first steps tend to predict far too many more, so a forecast is damped by k/(k + 2).
+FORECAST_DAMPING = 2
 
 
-def known_space(
-    settings: Settings, n: int, orthogonal: int, a: PerItem, spread: PerItem
+class SolveContext(NamedTuple):
+    """What stays the same throughout one call of the iteration."""
+
+    settings: Settings
+    diagnostics: OperatorDiagnostics
+    deadline: Deadline
+    # The call is abandoned once more steps than this seem to be left.
+    max_forecast: float = inf
+
+
+class Growth(Enum):
+    """The result of `KrylovSpace.grow`."""
+
+    # B has new columns, which the search has yet to take in.
+    NEW_COLUMNS = auto()
+    # The search has seen all of B: either it was shown each new column, or there is none.
+    NOTHING_UNSEEN = auto()
+    # The first step has shown that the products need a new space, with other settings.
+    RESTART = auto()
+
+
+def initial_matrix_info(
+    settings: Settings, n: int, orthogonal_vectors: int, a_unit: PerItem, spread: PerItem
 ) -> MatrixInfo:
+    """What is known of A after the first product, for one problem or for a batch."""
     m = settings.rows
     return MatrixInfo(
-        settings.least / a, orthogonal, spread, m >= n, growth(m), cutoff=lstsq_cutoff(m, n)
+        is_tall=m >= n,
+        growth=sum_growth(m),
+        orthogonal_vectors=orthogonal_vectors,
+        sigma_min=settings.sigma_min / a_unit,
+        spread=spread,
+        lstsq_level=min(NULL_LEVEL, max(m, n)),
     )
 
 
 class KrylovSpace:
-    """All the goals of a problem search the same one."""
+    """Grows B and V, a step or a burst of steps at a time."""
 
+    # A second pass would repeat this space's steps to the last bit.
+    allows_second_pass = True
+
+    # `start` sets these.
     matrix: Bidiagonal
     units: Units
-    space: MatrixInfo
-    b_norm: float  # in the driver's unit
+    info: MatrixInfo
+    # ‖b‖ in the driver's unit.
+    b_norm: float
 
     def __init__(self, vectors: Vectors, n: int, unit: float, plan: BasisPlan) -> None:
         """`unit` is the power of two by which the driver multiplies b."""
-        self.vectors, self.n, self.unit, self.plan = vectors, n, unit, plan
+        self.vectors = vectors
+        self.n = n
+        self.unit = unit
+        self.plan = plan
         self.process = Bursts(vectors)
         self.basis = KrylovBasis(vectors, n, plan, self.process)
-        self.fault: Status | None = None  # why the space cannot grow
+        # The status that says why the space cannot grow, if it cannot.
+        self.fault: Status | None = None
 
-    def start(self, inspection: OperatorDiagnostics, outcome: Outcome) -> Routine[None]:
-        process, settings = self.process, inspection.settings
-        yield from self.basis.start(screen=settings.care is StoppingMode.FORWARD_ERROR)
-        self._begin(settings, outcome)
-        if settings.adapt and inspection.precision:
-            # eps then stands for the error of the products, to which `lstsq`'s cutoff is unrelated.
-            self.space.cutoff = NULL
-        if settings.test_adjoint and process.mu and not process.alpha:
-            yield from inspection.no_step(process, outcome)
-            self.fault = Status.BAD_ADJOINT if inspection.refused else self.fault
+    @property
+    def a_norm(self) -> float:
+        """A lower bound on ‖A‖, in the caller's units."""
+        norm: float = self.matrix.norm * self.units.a
+        return norm
+
+    def start(self, context: SolveContext, cost: Cost) -> Routine[None]:
+        """Form u₁ and v₁, which takes one product."""
+        settings, diagnostics = context.settings, context.diagnostics
+        needs_spread = settings.tolerances.mode is StoppingMode.FORWARD_ERROR
+        yield from self.basis.start(screen=needs_spread)
+        self._begin(settings, cost)
+        if settings.tolerances.is_default and diagnostics.product_error:
+            # eps then stands for the error of the products, to which `lstsq`'s level is unrelated.
+            self.info.lstsq_level = NULL_LEVEL
+        if settings.checks.test_adjoint and self.process.mu and not self.process.alpha:
+            yield from diagnostics.check_zero_gradient(self.process, cost)
+            if diagnostics.is_refused:
+                self.fault = Status.BAD_ADJOINT
 
     def grow(
-        self,
-        searches: Searches,
-        inspection: OperatorDiagnostics,
-        outcome: Outcome,
-        in_time: Clock | None,
-    ) -> Routine[bool]:
-        """Add a burst of columns, or set `fault`. True means that the first search has seen all.
-
-        Where the host sees each column as it comes, so does that search, and the burst ends with
-        the first that needs a verdict. A device runs ahead by as much as the search expects to use.
-        """
-        process, basis, search, k = self.process, self.basis, searches[0], self.matrix.k
-        if (settings := inspection.settings).review and k:
-            settings.review(self._forecast(search))
-        count, made = basis.make_room(self.matrix, searches), process.made
-        rows, orthogonal = basis.rows if basis.holding else None, k + 1 < basis.orthogonal
-        count, blind = alike(k, basis.orthogonal, count), self.plan.ahead
+        self, searches: Sequence[Search], context: SolveContext, cost: Cost
+    ) -> Routine[Growth]:
+        """Add columns to B for the first search, or set `fault`. The others wait their turn."""
+        room = self.basis.make_room(self.matrix, searches)
+        steps_before = self.process.made
         try:
-            if not k and settings.test_adjoint:
-                column = yield from inspection.first_step(process, rows, orthogonal, outcome)
-                self.fault = Status.BAD_ADJOINT if inspection.refused else None
-                self._append([column])
-            elif count > 1 and not (blind or in_time or settings.callback or settings.review):
-                yield from process.step(rows, orthogonal, count, self._shown_to(search))
-                return True
-            elif blind and process.is_steady() and (count := min(count, search.stride())) > 1:
-                self._append((yield from process.burst(count, rows, orthogonal, in_time)))
-            else:
-                self._append([(yield from process.step(rows, orthogonal))])
+            return (yield from self._take_steps(searches[0], room, context, cost))
         finally:
-            outcome.products += 2 * (process.made - made)
-            outcome.steps += process.made - made
-        return self.matrix.k == k
+            # The steps count even if memory has run out, and the solve starts again.
+            steps = self.process.made - steps_before
+            cost.products += 2 * steps
+            cost.steps += steps
+
+    def _take_steps(
+        self, search: Search, room: int, context: SolveContext, cost: Cost
+    ) -> Routine[Growth]:
+        process, basis, k = self.process, self.basis, self.matrix.k
+        rows = basis.rows if basis.holding else None
+        orthogonal = k + 1 < basis.orthogonal
+        count = alike(k, basis.orthogonal, room)
+
+        if not k and context.settings.checks.test_adjoint:
+            diagnostics = context.diagnostics
+            column, action = yield from diagnostics.checked_first_step(
+                process, rows, orthogonal, cost
+            )
+            if action is Action.RESTART:
+                return Growth.RESTART
+            self.fault = Status.BAD_ADJOINT if diagnostics.is_refused else None
+            self._append([column])
+        elif count > 1 and not self.plan.ahead and not _is_watched(context):
+            # The host sees each column as it comes, and shows it to the search. The steps end with
+            # the first column that needs a verdict.
+            yield from process.step(rows, orthogonal, count, self._sink_for(search))
+            return Growth.NOTHING_UNSEEN
+        else:
+            # A device runs ahead by as many steps as the search expects to use.
+            may_run_ahead = self.plan.ahead and process.is_steady()
+            count = min(count, search.next_burst_length()) if may_run_ahead else 1
+            if count > 1:
+                columns = yield from process.burst(count, rows, orthogonal, context.deadline)
+            else:
+                columns = [(yield from process.step(rows, orthogonal))]
+            self._append(columns)
+        return Growth.NOTHING_UNSEEN if self.matrix.k == k else Growth.NEW_COLUMNS
+
+    def acquire_vectors(self) -> Routine[None]:
+        """Called before the basis vectors are used. An item of a batch may have to wait."""
+        yield from ()
+
+    def forecast(self, search: Search) -> float:
+        """The number of steps that the search is likely to need still."""
+        k, plan = self.matrix.k, self.plan
+        most = inf
+        if search.rule.has_early_stop:
+            most = k
+        elif plan.orthogonal == plan.rank:
+            most = plan.rank - k
+        return min(search.steps_left() * k / (k + FORECAST_DAMPING), most)
 
     def first_image(self) -> tuple[Array, float] | None:
         """Aᴴb and ‖b‖² in the driver's unit, if the first vector is still held as it came."""
-        norms, image = self.basis.rows.norms, self.units.a * self.b_norm
-        if self.basis.compression or not (norms and isclose(norms[0], image)):
+        norms = self.basis.rows.norms
+        if self.basis.compression or not norms:
+            return None
+        if not isclose(norms[0], self.units.a * self.b_norm):
             return None
         return self.basis.rows.first(1)[0], self.b_norm**2
 
-    def inverse(self, g: Array, multiplier: float) -> Array:
-        """(AᵀA + λI)⁻¹g within the space, for real vectors; zero unless all of them are held."""
+    def apply_inverse(self, g: Array, multiplier: float) -> Array:
+        """V(BᵀB + λI)⁻¹Vᵀg for real vectors, in the caller's units. It is 0 unless V is held."""
         vectors, rows, k, a = self.vectors, self.basis.rows, self.matrix.k, self.units.a
         if self.basis.compression or not 0 < k <= len(rows.norms):
             return vectors.zeros(self.n)
-        parts = np.array(vectors.read([vectors.dot(v, g) for v in rows.first(k)])) / rows.norms[:k]
-        y = DampedLsqr(self.matrix, multiplier / a / a, k).derivative(parts.tolist())
-        return rows.combine(np.array([y]) / -a / a)[0]
+        overlaps = vectors.read([vectors.dot(v, g) for v in rows.first(k)])
+        projected = np.array(overlaps) / rows.norms[:k]
+        negated = DampedLsqr(self.matrix, multiplier / a / a, k).derivative(projected.tolist())
+        return rows.combine(np.array([negated]) / -a / a)[0]
 
-    def settle(self) -> Routine[None]:
-        """Called before the vectors are used. One that shares them with a batch waits here."""
-        yield from ()
-
-    def regenerate(self, points: Sequence[Coefficients]) -> Routine[SecondPass]:
-        return self.basis.regenerate(points)
-
-    def _forecast(self, search: Search) -> float:
-        """The steps that are likely to be left. The first few tend to suggest far too many."""
-        k, plan = self.matrix.k, self.plan
-        most = k if search.is_sudden else plan.rank - k if plan.orthogonal == plan.rank else inf
-        return min(search.left() * k / (k + 2), most)
-
-    def _begin(self, settings: Settings, outcome: Outcome) -> None:
+    def _begin(self, settings: Settings, cost: Cost) -> None:
+        """Set up B and the units, from the process's ‖b‖ and α₁."""
         process = self.process
-        finite = isfinite(process.nu) and isfinite(process.alpha)
-        faint = process.alpha and at_risk(self.vectors, process.alpha, self.n)
-        self.fault = None if finite and not faint else Status.NOT_FINITE
-        self.matrix, self.b_norm = Bidiagonal(process.alpha), process.mu
-        self.units = Units(process.mu / self.unit, (process.alpha or 1.0) if finite else 1.0)
-        self.space = known_space(
-            settings, self.n, self.basis.orthogonal, self.units.a, process.spread
+        is_finite = isfinite(process.nu) and isfinite(process.alpha)
+        may_be_flushed = process.alpha and at_risk(self.vectors, process.alpha, self.n)
+        self.fault = None if is_finite and not may_be_flushed else Status.NOT_FINITE
+        self.matrix = Bidiagonal(process.alpha)
+        self.b_norm = process.mu
+        a_unit = process.alpha if is_finite and process.alpha else 1.0
+        self.units = Units(process.mu / self.unit, a_unit)
+        self.info = initial_matrix_info(
+            settings, self.n, self.basis.orthogonal, a_unit, process.spread
         )
-        outcome.products += 1
+        cost.products += 1
 
-    def _shown_to(self, search: Search) -> Sink:
+    def _sink_for(self, search: Search) -> Sink:
+        """A function that gives a column to B and to the search, and says whether to go on."""
         append, advance, a = self.matrix.append, search.advance, self.units.a
 
-        def show(beta: float, alpha: float) -> bool:
+        def take(beta: float, alpha: float) -> bool:
             if append(beta / a, alpha / a):
                 return advance()
             self.fault = Status.NOT_FINITE
             return False
 
-        return show
+        return take
 
     def _append(self, columns: Sequence[Column]) -> None:
         a = self.units.a
         if not all(self.matrix.append(beta / a, alpha / a) for beta, alpha in columns):
             self.fault = Status.NOT_FINITE
         if 0 < self.plan.rank <= min(self.matrix.k, self.basis.orthogonal):
-            self.space.rank = self.plan.rank
+            self.info.rank = self.plan.rank
+
+
+def _is_watched(context: SolveContext) -> bool:
+    """Whether the loop must look at the clock, the callback or the forecast after each step."""
+    has_callback = context.settings.callback is not None
+    return context.deadline.is_set or has_callback or context.max_forecast < inf

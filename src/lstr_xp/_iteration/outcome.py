@@ -1,23 +1,22 @@
-"""The scalars of each iteration. They are put in the caller's units only when someone looks.
+"""What the iteration reports: the `Outcome` of a goal, and the history of its iterations.
 
-What the iteration is told, and what it reports.
+A history keeps the scalars of each iteration in the subproblem's units. They are put in the
+caller's units only when someone looks at them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from math import inf
 from typing import Any, NamedTuple
 
-from .._backends.vectors import Precision
-from .._settings import StoppingMode
+from .._settings import NewtonSettings
 from .._status import Status
 from .._storage import numbered, opened
 from .._subproblem.bidiagonal import Bidiagonal
 from .._subproblem.goal import Goal, Multiplier, NoiseNorm, Radius, Units
-from .._subproblem.per_item import divide, maximum, where
-from .._subproblem.rules import Rules
-from .._subproblem.secular import MultiplierTracker, Trace, estimated_norms
-from .._typing import Array, PerItem
+from .._subproblem.secular import IterationLog, MultiplierTracker, estimated_norms
+from .._typing import Array
 
 # The names under which a pickle holds the goals.
 STORED_GOALS: dict[str, type[Goal]] = {
@@ -26,6 +25,19 @@ STORED_GOALS: dict[str, type[Goal]] = {
     "multiplier": Multiplier,
 }
 GOAL_NAMES = {kind: name for name, kind in STORED_GOALS.items()}
+
+
+class Action(Enum):
+    """What a part of the iteration asks the loop to do next."""
+
+    # Go on as planned.
+    PROCEED = auto()
+    # The search has stopped too soon, or its x has failed the verification. Let it go on.
+    RESUME = auto()
+    # The Krylov space cannot serve, as the products are not what they were taken for. Begin anew.
+    RESTART = auto()
+    # More steps seem to be left than the caller would spend. Give up, and form no x.
+    ABANDON = auto()
 
 
 class Iteration(NamedTuple):
@@ -53,20 +65,31 @@ class Iteration(NamedTuple):
 
 
 class SearchHistory:
-    """A search's trace, as a sequence of `Iteration`."""
+    """A search's log, as a sequence of `Iteration`."""
 
-    def __init__(self, trace: Trace, radius: float, units: Units, item: int) -> None:
-        self._trace, self._radius, self._units, self._item = trace, radius, units, item
+    def __init__(self, log: IterationLog, radius: float, units: Units, item: int) -> None:
+        self._log = log
+        self._radius = radius
+        self._units = units
+        self._item = item
 
     def __len__(self) -> int:
-        return len(self._trace)
+        return len(self._log)
 
     def __getitem__(self, index: int) -> Iteration:
-        multiplier, square, damped, gradient, crossing = self._trace[index]
-        y, r = estimated_norms(multiplier, square, damped, self._radius if crossing else None)
-        (b, a), k = self._units, index % len(self) + 1
-        norms = y * self._units.x, r * b, gradient * a * b
-        return Iteration(k, *norms, multiplier * a * a, crossing > 0, self._item)
+        multiplier, y_squared, objective, gradient, crossing = self._log[index]
+        active_radius = self._radius if crossing else inf
+        x_norm, residual = estimated_norms(multiplier, y_squared, objective, active_radius)
+        units = self._units
+        return Iteration(
+            index % len(self) + 1,
+            x_norm * units.x,
+            residual * units.b,
+            gradient * units.a * units.b,
+            multiplier * units.a * units.a,
+            crossing > 0,
+            self._item,
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Outside its `Result`, as in `dataclasses.asdict`, it is stored as a plain tuple."""
@@ -74,7 +97,7 @@ class SearchHistory:
 
 
 class ReplayedHistory(SearchHistory):
-    """The history of a plain item of a batch, which is made from B when it is asked for."""
+    """The history of an item that had no search of its own. It is made from B on first use."""
 
     def __init__(
         self,
@@ -85,25 +108,26 @@ class ReplayedHistory(SearchHistory):
         units: Units,
         item: int,
     ) -> None:
-        """`columns` holds β and α of each step, in the `units`. `value` is the caller's."""
+        """`columns` holds the β and α of each step. The goal's `value` is the caller's."""
         goal = kind(value).scaled(units)
         super().__init__([], goal.radius if isinstance(goal, Radius) else inf, units, item)
-        self._columns, self._goal, self._tolerance = columns, goal, tolerance
-        self._kind, self._value = kind, value
+        self._columns = columns
+        self._goal = goal
+        self._kind = kind
+        self._value = value
+        self._tolerance = tolerance
 
     def __len__(self) -> int:
         return len(self._columns)
 
     def __getitem__(self, index: int) -> Iteration:
-        if not self._trace:
+        if not self._log:
             matrix = Bidiagonal(1.0)
-            tracker = MultiplierTracker(
-                matrix, self._goal, Rules(0.0, self._tolerance, 0, len(self))
-            )
+            tracker = MultiplierTracker(matrix, self._goal, self._tolerance, NewtonSettings())
             for beta, alpha in self._columns:
                 matrix.append(beta, alpha)
                 tracker.advance()
-            self._trace = tracker.trace
+            self._log = tracker.log
         return super().__getitem__(index)
 
 
@@ -125,61 +149,62 @@ def restored_history(stored: Any) -> SearchHistory | Sequence[Iteration]:
     """The inverse of `stored_history`."""
     if not isinstance(stored, dict):
         return tuple(map(Iteration._make, stored))
-    kind, units = STORED_GOALS[stored["goal"]], Units(*stored["units"])
     return ReplayedHistory(
-        stored["columns"], kind, stored["value"], stored["tolerance"], units, stored["item"]
+        stored["columns"],
+        STORED_GOALS[stored["goal"]],
+        stored["value"],
+        stored["tolerance"],
+        Units(*stored["units"]),
+        stored["item"],
     )
 
 
-def default_rtol(precision: Precision) -> float:
-    return 1e-6 if precision.real_name == "float32" else float(precision.eps**0.5)
+@dataclass(slots=True)
+class ErrorEstimates:
+    """What is known of the error in x, relative to ‖x‖. The verification fills it in."""
 
-
-def is_strict(tolerance: PerItem, precision: Precision) -> PerItem:
-    """Whether it is the default or tighter. The manual rounds the default up to two digits."""
-    return tolerance <= 1.01 * default_rtol(precision)
+    # The a posteriori bound, which is the result's `error_bound`.
+    bound: float = inf
+    # A bound on the change in x, over a change in b/‖A‖.
+    condition: float = inf
+    # The two estimates that decide on a warning. Both are 0 unless the mode confirms x.
+    remaining: float = 0.0
+    rounding: float = 0.0
+    # More iterations would not reduce `remaining`.
+    is_final: bool = False
+    # The limit, if any, that cut the confirmation of a success short.
+    limit: Status | None = None
+    # The rounding is that of single precision, so a wider dtype would help.
+    is_single: bool = False
+    # The rounding is that of products whose precision is less than the dtype's.
+    is_coarse: bool = False
 
 
 @dataclass(slots=True)
-class Settings:
-    """The options of a solve, checked and with their defaults."""
+class Cost:
+    """The work that one goal has added."""
 
-    rtol: float
-    max_iter: int
-    atol: float = 0.0
-    min_iter: int = 0
-    max_boundary_iter: int | None = None
-    time_limit: float | None = None
-    steihaug_toint: bool = False
-    fraction_opt: float = 1.0
-    callback: Callable[[Iteration], object] | None = None  # a true return value stops the solve
-    review: Callable[[float], None] | None = None  # hears how many steps seem left, and may raise
-    care: StoppingMode = StoppingMode.GRADIENT  # unless the tolerance is looser than the default
-    least: float = 0.0  # a lower bound on A's singular values
-    adapt: bool = False  # no tolerance was given, so it may follow the precision of the products
-    test_adjoint: bool = False  # the caller wrote the products
-    audit: bool = True  # false if the caller measures the gradient itself
-    provisional: bool = False  # an answer that a limit ends will be discarded
-    check_adjoint: bool = True  # a large mismatch ends the solve
-    stretch: float = 1.0  # by which `scale` may magnify a relative error
-    rows: int = 0  # of A. If they are not known, A is not probed
-    item: int = 0  # the problem's place in a batch
-    max_newton: int | None = None  # Newton steps in one secular solve
-    shorten: bool = False  # `fraction_opt` cuts back a converged answer, rather than stop early
-    eager: bool = False  # solve the secular equation at every iteration
+    products: int = 0
+    # Golub-Kahan steps in the first pass, and basis vectors that a second pass formed again.
+    steps: int = 0
+    second_pass: int = 0
+    # The Newton steps in each solve of the secular equation.
+    newton_steps: Sequence[int] = ()
 
-    def tolerance(self, units: Units) -> PerItem:
-        """On the gradient, relative to ‖Aᴴb‖."""
-        return where(
-            units.b > 0, maximum(self.rtol, divide(self.atol / units.a, units.b)), self.rtol
-        )
+
+class Remarks(NamedTuple):
+    """What the result's message adds to the status."""
+
+    note: str = ""
+    # The note deserves a warning, even after a success.
+    is_alarming: bool = False
 
 
 @dataclass(slots=True)
 class Outcome:
     """The answer for one goal, in the caller's units, with x as a flat vector.
 
-    That of a whole batch has a row of x, and an entry of each number, for each item.
+    The outcome of a whole batch has a row of x, and an entry of each number, for each item.
     """
 
     x: Array = None
@@ -189,20 +214,11 @@ class Outcome:
     x_norm: float = 0.0
     residual_norm: float = 0.0
     gradient_norm: float = 0.0
-    error_bound: float = inf  # on ‖x − x*‖/‖x‖
-    condition: float = inf  # bounds the change in x over that in b/‖A‖
-    unseen: float = 0.0  # an estimate of the relative error that the Krylov space leaves
-    rounding: float = 0.0  # and of that from rounding; both are 0 if x is not judged
-    measured: bool = False  # the norms are not those of the recurrences
-    finished: bool = False  # more iterations would not reduce `unseen`
-    limit: Status | None = None  # the limit that cut short the search of a success, and left doubt
-    single: bool = False  # a wider dtype exists
-    coarse: bool = False  # the rounding is that of products of limited precision
-    note: str = ""  # what the message adds to the status
-    alarming: bool = False  # the note deserves a warning, even after a success
-    radius: float = inf  # the bound on ‖x‖, if the goal had one
-    products: int = 0
-    steps: int = 0  # Golub-Kahan steps of the first pass that this goal added
-    second_pass: int = 0  # basis vectors formed again
+    # The last two norms come from products with x, and not from the recurrences.
+    is_measured: bool = False
+    # The bound on ‖x‖, if the goal has one.
+    radius: float = inf
     history: SearchHistory | Sequence[Iteration] = ()
-    newton_steps: list[int] = field(default_factory=list)
+    errors: ErrorEstimates = field(default_factory=ErrorEstimates)
+    cost: Cost = field(default_factory=Cost)
+    remarks: Remarks = field(default_factory=Remarks)

@@ -27,6 +27,7 @@ from math import inf, nan, sqrt
 from typing import Protocol, Self, TypeAlias
 
 from .._backends.vectors import Finish, SweepReply, Vectors
+from .._settings import NO_DEADLINE, Deadline
 from .._subproblem.per_item import TINY, minimum
 from .._typing import Array, PerItem, Scalar
 from .requests import Read, Routine, Start, Sweep, read
@@ -217,9 +218,6 @@ class Process(GolubKahan):
         return self.alpha
 
 
-Clock: TypeAlias = Callable[[], bool]  # says whether another step may start
-
-
 class Bursts(Process):
     """A process that can take either kind of step."""
 
@@ -228,7 +226,7 @@ class Bursts(Process):
         self.blind: dict[int, bool] = {}  # by k; true for those with two passes of Gram-Schmidt
 
     def burst(
-        self, count: int, rows: Holder | None, orthogonal: bool, in_time: Clock | None = None
+        self, count: int, rows: Holder | None, orthogonal: bool, deadline: Deadline = NO_DEADLINE
     ) -> Routine[list[Column]]:
         """Up to `count` blind steps and one read. If one of them needs care, all are made again."""
         before, squares, made = copy(self), list[Scalar](), list[Array]()
@@ -237,7 +235,7 @@ class Bursts(Process):
             self.wear.twice |= orthogonal and self.wear.is_near(self.size)
         link = self.link = self.link or self.mu * self.nu / self.alpha
         then = self._gram_schmidt(rows) if orthogonal and rows else None
-        while not made or (len(made) < count and (not in_time or in_time())):
+        while not made or (len(made) < count and not deadline.has_passed()):
             out = rows.slot() if rows else self.v
             uu = self.next_v((yield self.next_u(1 / link, None)), -1 / link, None, out, then)
             squares += uu, self.square
@@ -259,7 +257,7 @@ class Bursts(Process):
         for k in range(before.k, self.k):
             del self.blind[k]
         vars(self).update(vars(before), made=self.made)
-        if in_time and not in_time():
+        if deadline.has_passed():
             return []
         columns = (yield from self.burst(sound, rows, orthogonal)) if sound > 1 else []
         return [*columns, (yield from self.step(rows, orthogonal))]

@@ -71,7 +71,7 @@ class Driver:
         again: Product | None = None,
     ) -> None:
         """`first` is the product that showed a matrix-free A's shape, and `again` repeats it."""
-        self._map, self._b, self._unit, self._weights = linear_map, b, unit, weights
+        self._map, self._b, self.unit, self._weights = linear_map, b, unit, weights
         self._vectors = linear_map.vectors
         self._first, self._again = first, again
         self._buffer: Array | None = None
@@ -115,7 +115,7 @@ class Driver:
         return w if self._weights is None else self._weighted(w)
 
     def _fresh_b(self) -> Array:
-        return self._vectors.scaled(self._b, self._unit)
+        return self._vectors.scaled(self._b, self.unit)
 
     def start(self) -> SweepReply:
         """The reply to `Start`."""

@@ -2,22 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from math import hypot, inf, sqrt
-from time import monotonic
 from typing import Any, NamedTuple, cast
 
 from .._basis.storage import BasisPlan, plan_basis
-from .._engine.session import drive
-from .._iteration.krylov import KrylovSpace
-from .._iteration.lstr import Lstr
-from .._iteration.outcome import Iteration, SearchHistory, Settings, default_rtol, is_strict
+from .._iteration.lstr import LstrRunner
+from .._iteration.outcome import Iteration, SearchHistory
 from .._operators.requests import Driver
-from .._settings import StoppingMode
+from .._settings import Deadline, Settings, StoppingMode, default_rtol, is_strict
 from .._status import Status
 from .._subproblem.bidiagonal import Bidiagonal, DampedLsqr
-from .._subproblem.criteria import EXTRA
 from .._subproblem.goal import Multiplier
+from .._subproblem.stopping import BUDGET_EXTRA
 from .._typing import Array
 from .dense import price
 from .pencil import Pencil, Point
@@ -44,26 +40,30 @@ class Corrector:
     """Makes the corrections for one answer, within its limits, and keeps their history."""
 
     def __init__(
-        self, pencil: Pencil, settings: Settings, memory: tuple[Any, Any], deadline: float
+        self, pencil: Pencil, settings: Settings, memory: tuple[Any, Any], deadline: Deadline
     ) -> None:
         """`memory` is `max_vectors` and `reorthogonalize`."""
         self._pencil, self._settings, self._memory = pencil, settings, memory
         self._deadline, self._ending = deadline, cast(Status | None, None)
         self._exhaustive = False
         self.history: list[Iteration] = []
-        self.tolerance: float = max(settings.rtol * pencil.reference, settings.atol * pencil.g_unit)
+        self.tolerance: float = max(
+            settings.tolerances.rtol * pencil.reference, settings.tolerances.atol * pencil.g_unit
+        )
         # Unless the caller has loosened the tolerance, x itself must be vouched for.
-        relative = self.tolerance / pencil.reference if pencil.reference else settings.rtol
+        relative = (
+            self.tolerance / pencil.reference if pencil.reference else settings.tolerances.rtol
+        )
         self.strict = is_strict(relative, pencil.vectors.precision)
-        if settings.adapt:
+        if settings.tolerances.is_default:
             self.tolerance = max(self.tolerance, pencil.eps * pencil.reference)
 
     @property
     def ending(self) -> Status | None:
         """Why no further correction may start."""
-        if self._ending or len(self.history) >= self._settings.max_iter:
+        if self._ending or len(self.history) >= self._settings.limits.max_iter:
             return self._ending or Status.MAX_ITER
-        return Status.TIME_LIMIT if monotonic() >= self._deadline else None
+        return Status.TIME_LIMIT if self._deadline.has_passed() else None
 
     def insist(self) -> bool:
         """Have careful corrections search the whole space. False if they do, or it is too dear."""
@@ -108,26 +108,34 @@ class Corrector:
         def described(step: Iteration) -> Iteration:
             return self._describe(done + step.iteration, shown or point, lam, step.gradient_norm)
 
-        settings = self._inner(rtol, int(min(most, self._settings.max_iter - done)), K.rows)
+        settings = self._inner(rtol, int(min(most, self._settings.limits.max_iter - done)), K.rows)
         settings.callback = settings.callback and (lambda step: self._tell(described(step)))
-        plan = self._plan(K, pencil.n if free is None else pencil.count(free), settings.max_iter)
+        plan = self._plan(
+            K, pencil.n if free is None else pencil.count(free), settings.limits.max_iter
+        )
         if plan.orthogonal >= plan.rank:  # far past the rank, it only chases rounding errors
-            patience = float(plan.rank + 2 * EXTRA)
+            patience = float(plan.rank + 2 * BUDGET_EXTRA)
         else:  # a stiff L can then take a hundred times n iterations
             patience = inf if pencil.stiff else price(pencil)
-        settings.max_iter = int(min(settings.max_iter, patience))
+        settings = settings.with_limits(max_iter=int(min(settings.limits.max_iter, patience)))
         if self._exhaustive and rtol == CAREFUL:
-            settings.min_iter = min(plan.rank, settings.max_iter)
-        lstr = Lstr(KrylovSpace(vectors, pencil.n, unit, plan), pencil.inspection)
-        (outcome,) = drive(system, lstr, partial(lstr.solve, [Multiplier(0.0)], settings))
+            settings = settings.with_limits(min_iter=min(plan.rank, settings.limits.max_iter))
+        lstr = LstrRunner(system, vectors, pencil.n, plan, pencil.inspection)
+        (outcome,) = lstr.solve([Multiplier(0.0)], settings)
         pencil.stiff |= len(outcome.history) >= patience
         self.history += (described(outcome.history[k]) for k in range(len(outcome.history)))
         self._ending = outcome.status if outcome.status in ENDINGS else self._ending
-        size = lstr.krylov.matrix.norm * lstr.krylov.units.a
+        size = lstr.krylov.a_norm
         # The iteration judges rounding beside the larger of ‖d‖ and ‖rhs‖/‖K‖.
-        rounding = outcome.rounding and outcome.rounding * max(outcome.x_norm, norm / size)
+        rounding = outcome.errors.rounding and outcome.errors.rounding * max(
+            outcome.x_norm, norm / size
+        )
         vouched = rtol != CAREFUL or outcome.status is Status.CONVERGED
-        unseen = outcome.unseen and outcome.unseen * outcome.x_norm if vouched else inf
+        unseen = (
+            outcome.errors.remaining and outcome.errors.remaining * outcome.x_norm
+            if vouched
+            else inf
+        )
         return Correction(
             outcome.x,
             outcome.x_norm,
@@ -136,7 +144,7 @@ class Corrector:
             rounding,
             len(outcome.history),
             outcome.status in INTERRUPTIONS,
-            outcome.finished,
+            outcome.errors.is_final,
             _condition(lstr.krylov.matrix, outcome.history) if rtol == CAREFUL else 1.0,
         )
 
@@ -151,13 +159,15 @@ class Corrector:
 
     def _inner(self, rtol: float, max_iter: int, rows: int) -> Settings:
         """The outer loop measures every x, and has tested the products."""
-        careful, left = rtol == CAREFUL, self._deadline - monotonic()
-        return replace(
-            self._settings,
+        careful = rtol == CAREFUL
+        settings = self._settings.with_tolerances(
             rtol=default_rtol(self._pencil.vectors.precision) if careful else rtol,
-            atol=0.0, max_iter=max_iter, time_limit=None if left == inf else left, rows=rows,
-            care=StoppingMode.FORWARD_ERROR if careful else StoppingMode.GRADIENT, test_adjoint=False, audit=False, stretch=1.0,
-        )  # fmt: skip
+            atol=0.0,
+            mode=StoppingMode.FORWARD_ERROR if careful else StoppingMode.GRADIENT,
+            magnification=1.0,
+        )
+        settings = settings.with_limits(max_iter=max_iter, time_limit=self._deadline.seconds_left())
+        return replace(settings.with_checks(test_adjoint=False, measure_x=False), rows=rows)
 
     def _plan(self, K: Stack, free: int, max_iter: int) -> BasisPlan:
         pencil, itemsize = self._pencil, self._pencil.vectors.precision.itemsize

@@ -22,7 +22,7 @@ LONGEST = 2048  # beyond it, the matrices on the host would exceed the budget fo
 def price(pencil: Pencil) -> float:
     """What O(n³) work costs, in products; infinite if the matrices are not to be had."""
     n, rows = pencil.n, max(pencil.A.rows, pencil.L.rows)
-    inexact = pencil.inspection.mismatch or pencil.inspection.precision
+    inexact = pencil.inspection.mismatch or pencil.inspection.product_error
     if inexact or n > min(LONGEST, BUDGET // (8 * rows)):
         return inf
     return max(n, n**3 // SHORT**2)

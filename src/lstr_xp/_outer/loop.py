@@ -8,10 +8,14 @@ that hardly moves x confirms it. `verdict.py` warns of an x that the loop leaves
 from abc import ABC, abstractmethod
 from math import inf, isfinite, sqrt
 
-from .._iteration.verification import ROUNDINGS, TOLERANCES
 from .._status import Status
-from .._subproblem.criteria import TARGET_ERROR
-from .._subproblem.errors import MAX_ERROR
+from .._subproblem.errors import (
+    MAX_ERROR,
+    TARGET_ERROR,
+    gradient_rounding,
+    promised_gradient,
+    residual_rounding,
+)
 from .._typing import Array
 from .correction import CAREFUL, Correction, Corrector
 from .pencil import Pencil, Point
@@ -78,12 +82,13 @@ class Loop(ABC):
     def rounding(self) -> float:
         """The error of a computed gradient."""
         pencil = self._pencil
-        size = max(self._size, pencil.size(self.steering.lam))
-        return pencil.eps * size * (size * self.point.norm + pencil.b_norm)
+        return float(gradient_rounding(self._a_norm(), self.point.norm, pencil.eps, pencil.b_norm))
 
     def is_near(self) -> bool:
         """Whether the gradient is within the multiples of tolerance and rounding we promise."""
-        return self.gradient <= TOLERANCES * self._tolerance + ROUNDINGS * self.rounding()
+        pencil, a_norm = self._pencil, self._a_norm()
+        rounding = residual_rounding(a_norm, self.point.norm, pencil.eps, pencil.b_norm)
+        return bool(self.gradient <= promised_gradient(self._tolerance, a_norm, rounding))
 
     def error(self) -> float:
         """A bound on the relative error of x at this λ, from the objective's least curvature."""
@@ -110,6 +115,10 @@ class Loop(ABC):
 
     def _least_curvature(self, lam: float) -> float:
         return lam * self._pencil.L.unit**2 if self._pencil.plain else 0.0
+
+    def _a_norm(self) -> float:
+        """About the norm of the stacked matrix [A; √λ L]."""
+        return max(self._size, self._pencil.size(self.steering.lam))
 
     def _enough(self) -> float:
         return self._tolerance + self.rounding()

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._backends.vectors import precision_of
 from .._engine.problem import Problem
-from .._iteration.outcome import Settings
 from .._operators.operator import is_matrix_free
+from .._settings import Settings
 from .._status import Status
 from .._subproblem.goal import Goal, Multiplier, NoiseNorm, Radius
 from .._typing import Array, HostArray
@@ -55,9 +55,11 @@ class Pencil:
         u = self._random(penalty.forward(self._random(self.n)).shape[0])
         self.L = Term(penalty, self.vectors, u, self.n, settings, written)
         self.inspection = max(
-            self.A.inspection, self.L.inspection, key=lambda i: (i.mismatch, i.precision)
+            self.A.inspection, self.L.inspection, key=lambda i: (i.mismatch, i.product_error)
         )
-        self.eps: float = (settings.adapt and self.inspection.precision) or self.vectors.eps
+        self.eps: float = (
+            settings.tolerances.is_default and self.inspection.product_error
+        ) or self.vectors.eps
 
         if box and region:
             box = box.mapped(region.center, 1.0 if region.scale is None else region.scale)
@@ -78,7 +80,7 @@ class Pencil:
         if isinstance(goal, NoiseNorm):
             return NoiseNorm(goal.noise * self.unit)
         if isinstance(goal, Multiplier):
-            return Multiplier(goal.least * (ratio := self.A.unit / self.L.unit) * ratio)
+            return Multiplier(goal.min_multiplier * (ratio := self.A.unit / self.L.unit) * ratio)
         if (radius := goal.radius * self.l_unit) == inf:
             return Multiplier(0.0)
         return Radius(radius) if radius else Multiplier(inf)

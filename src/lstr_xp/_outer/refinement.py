@@ -10,7 +10,7 @@ signs can be rounding errors, which the three rules below allow for. K is [A; âˆ
 
 from math import hypot, sqrt
 
-from .._subproblem.criteria import TARGET_ERROR
+from .._subproblem.errors import TARGET_ERROR
 from .correction import Correction
 from .pencil import Pencil, Point
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import inf
-from time import monotonic
 from typing import Any
 
 from .._engine.options import Options, checked, configure
@@ -12,7 +11,7 @@ from .._engine.reduction import small_options
 from .._engine.session import presented
 from .._iteration.outcome import Outcome
 from .._result import Result
-from .._settings import CALLERS_SOLVE
+from .._settings import CALLERS_SOLVE, Deadline
 from .._subproblem.goal import Goal, Multiplier
 from .._typing import Array
 from .box import checked_box
@@ -32,7 +31,10 @@ class Outer:
         L, self._given = given.get("regularizer"), small_options(given)
         problem = self.problem = Problem(A, b, given, keep, declares_complex(L))
         self.settings = configure(given, problem, CALLERS_SOLVE)[0]
-        self.settings.max_iter *= 1 if "max_iter" in given else ROUNDS
+        if "max_iter" not in given:
+            self.settings = self.settings.with_limits(
+                max_iter=ROUNDS * self.settings.limits.max_iter
+            )
         self._progress, self._billed = given.get("progress", False), 0
         with problem.backend.active():
             self._box = checked_box(given["bounds"], problem) if "bounds" in given else None
@@ -61,16 +63,15 @@ class Outer:
         return presented(work, self.settings, self._progress)
 
     def _results(self, goals: Sequence[Goal]) -> list[Result]:
-        limit = self.settings.time_limit
-        deadline = inf if limit is None else monotonic() + limit
+        deadline = Deadline(self.settings.limits.time_limit)
         with self.problem.backend.active():
             return [self.result(g, self.course.answer(g, self.settings, deadline)) for g in goals]
 
     def result(self, goal: Goal, outcome: Outcome) -> Result:
         problem, pencil, box, z = self.problem, self.pencil, self._box, outcome.x
-        outcome.products, self._billed = pencil.A.products - self._billed, pencil.A.products
+        outcome.cost.products, self._billed = pencil.A.products - self._billed, pencil.A.products
         if isinstance(goal, Multiplier):
-            outcome.multiplier = goal.least
+            outcome.multiplier = goal.min_multiplier
         x, penalty = z / pencil.x_unit, outcome.x_norm
         outcome.x = problem.backend.as_complex(x) if problem.vectors.is_complex else x
         outcome.x_norm = pencil.norms(z)[0] / pencil.x_unit  # what the centre's rounding goes by

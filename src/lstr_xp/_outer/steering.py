@@ -2,7 +2,7 @@
 
 from math import inf, sqrt
 
-from .._iteration.outcome import is_strict
+from .._settings import is_strict
 from .._subproblem.errors import MAX_ERROR
 from .._subproblem.goal import Goal, Multiplier, Radius
 from .curve import Curve
@@ -28,7 +28,10 @@ class Steering:
         self.target: float = inf
         self.most = most
         if isinstance(goal, Multiplier):
-            self.lam, self.pivot = float(goal.least), float(goal.least or self._eps)
+            self.lam, self.pivot = (
+                float(goal.min_multiplier),
+                float(goal.min_multiplier or self._eps),
+            )
         elif isinstance(goal, Radius):
             self.target, self.most = goal.radius, pencil.vectors.huge**0.75
         else:

@@ -6,10 +6,9 @@ from typing import NamedTuple
 from .._backends.vectors import LinearMap, SweepReply, Vectors
 from .._basis.storage import BasisPlan
 from .._iteration.diagnostics import OperatorDiagnostics
-from .._iteration.krylov import KrylovSpace
-from .._iteration.lstr import Lstr
-from .._iteration.outcome import Settings
+from .._iteration.lstr import LstrRunner
 from .._operators.requests import Driver
+from .._settings import Limits, Settings, Tolerances
 from .._subproblem.goal import Multiplier
 from .._typing import Array
 
@@ -22,16 +21,19 @@ class Term:
     ) -> None:
         """The step starts from u. A is `written` if the caller wrote its products."""
         self.map, self.rows, self.inspection = A, u.shape[0], OperatorDiagnostics(vectors.eps)
-        settings = Settings(
-            given.rtol, 1, min_iter=1, adapt=given.adapt, test_adjoint=written, audit=False,
-            check_adjoint=given.check_adjoint, rows=self.rows,
-        )  # fmt: skip
+        tolerances = Tolerances(given.tolerances.rtol, is_default=given.tolerances.is_default)
+        checks = given.checks._replace(test_adjoint=written, measure_x=False)
+        settings = Settings(tolerances, Limits(1, min_iter=1), checks=checks, rows=self.rows)
         (peak,) = vectors.read([vectors.peak(u)])
         unit = vectors.unit_for(peak)
-        lstr = Lstr(KrylovSpace(vectors, n, unit, BasisPlan(2, 0, False)), self.inspection)
-        (outcome,) = Driver(A, u, unit).run(lstr.solve([Multiplier(0.0)], settings))
-        self.fault, self.note, self.products = lstr.krylov.fault, outcome.note, outcome.products
-        size = lstr.krylov.matrix.norm * lstr.krylov.units.a
+        lstr = LstrRunner(Driver(A, u, unit), vectors, n, BasisPlan(2, 0, False), self.inspection)
+        (outcome,) = lstr.solve([Multiplier(0.0)], settings)
+        self.fault, self.note, self.products = (
+            lstr.krylov.fault,
+            outcome.remarks.note,
+            outcome.cost.products,
+        )
+        size = lstr.krylov.a_norm
         self.unit = vectors.unit_for(size) if 0 < size < inf else 1.0
         self.size: float = size * self.unit  # a lower bound on the norm; 0 if Aᴴu = 0
         self.columns: Array | None = None  # about their norms, once they are needed

@@ -1,23 +1,26 @@
-"""What lets a formula run unchanged on floats, and on NumPy vectors across a batch's items.
+"""Operations that let one formula serve a single problem and a batch.
 
-Such a formula joins conditions by & and |, takes roots by ** 0.5, and branches by `where`.
+A `PerItem` value is a Python float or bool for one problem, and a NumPy vector with an entry for
+each item of a batch. A formula on such values joins conditions by & and |, and branches by `where`.
+NumPy's own functions would take floats too, but each call would cost a microsecond.
 """
 
+import math
 from collections.abc import Sequence
-from math import hypot, inf, ulp
 
 import numpy as np
 from numpy import ndarray
 
 from .._typing import PerItem
 
-TINY = ulp(0.0)  # added to a divisor, since floats raise an error at zero
+# The least positive double. It is added to a divisor that may be zero, where floats would raise.
+TINY = math.ulp(0.0)
 
 
-def where(condition: PerItem, yes: PerItem, no: PerItem) -> PerItem:
+def where(condition: PerItem, if_true: PerItem, if_false: PerItem) -> PerItem:
     if type(condition) is ndarray:
-        return np.where(condition, yes, no)
-    return yes if condition else no
+        return np.where(condition, if_true, if_false)
+    return if_true if condition else if_false
 
 
 def minimum(a: PerItem, b: PerItem) -> PerItem:
@@ -33,8 +36,14 @@ def maximum(a: PerItem, b: PerItem) -> PerItem:
 
 
 def divide(a: PerItem, b: PerItem) -> PerItem:
-    """a / b, which is infinite or NaN where b is zero."""
-    return a / b if type(b) is ndarray or b else a * inf
+    """a / b as IEEE arithmetic defines it: infinite or NaN where b is zero."""
+    if type(b) is ndarray or b:
+        return a / b
+    return a * math.inf
+
+
+def square_root(a: PerItem) -> PerItem:
+    return np.sqrt(a) if type(a) is ndarray else math.sqrt(a)
 
 
 def all_items(condition: PerItem) -> bool:
@@ -46,7 +55,7 @@ def any_item(condition: PerItem) -> bool:
 
 
 def two_norm(entries: Sequence[PerItem]) -> PerItem:
-    """The 2-norm."""
+    """The norm of a short vector, which is given as a list of its entries."""
     if entries and type(entries[-1]) is ndarray:
         return sum(entry * entry for entry in entries) ** 0.5
-    return hypot(*entries)
+    return math.hypot(*entries)

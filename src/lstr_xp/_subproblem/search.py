@@ -1,153 +1,224 @@
-"""One goal pursued through the Krylov spaces: a `MultiplierTracker` moves λ, and `Stopping` ends it."""
+"""A search: one goal's way through the columns of B, from the first column to the answer's y.
 
-from math import inf
+A `MultiplierTracker` moves λ, and a `StoppingRule` gives the verdict at each k. Several searches
+can share one B, which is how a `Solver` serves many radii from one Krylov space.
+
+On a device the columns come in bursts, and the search says how long the next burst should be. That
+follows from the gradient's descent and never from a clock, so runs repeat.
+"""
+
+from math import ceil, inf
 
 import numpy as np
 
+from .._settings import Settings
 from .._status import Status
-from .._typing import HostArray
-from . import early
-from .assurance import Assurance
+from .._typing import HostArray, PerItem
 from .bidiagonal import Bidiagonal, DampedLsqr
+from .early_stop import first_root_with_fraction, gain, steihaug_toint_point
+from .errors import Accuracy, remaining_error
 from .goal import Goal, NoiseNorm, Radius
-from .pace import burst_length, steps_left
-from .rules import Rules
-from .secular import Coefficients, MultiplierTracker, estimated_norms
-from .stopping import Stopping
+from .per_item import where
+from .rounding_floor import MatrixInfo
+from .secular import Coefficients, MultiplierTracker, Root, estimated_norms
+from .stopping import DEPTH_BELOW_FLOOR, StoppingRule
 
-LIMITS = Status.MAX_ITER, Status.MAX_BOUNDARY_ITER, Status.TIME_LIMIT
+# A search that is sent back reduces its gradient by this factor.
+TIGHTENING = 10
+
+# The rate of convergence is measured over the last 1/4 of the iterations.
+RATE_WINDOW_DIVISOR = 4
+# A burst takes this share of the steps that seem to be left, since convergence tends to speed up.
+BURST_SHARE = 0.7
+# Steps past the stop are wasted. A burst has at most `USUAL_BURST` steps, or 1/10 of those made so
+# far, up to `LONGEST_BURST`. By then the cost of its one read is negligible.
+USUAL_BURST = 10
+BURST_WASTE_DIVISOR = 10
+LONGEST_BURST = 32
+# An early stop comes with no notice from the gradient, so a burst is then at most 1/4 of k.
+EARLY_STOP_BURST_DIVISOR = 4
+# A gradient may linger near its tolerance, so a burst is at least 1/16 of k.
+LEAST_BURST_DIVISOR = 16
 
 
 class Search:
     """Takes in the columns of B, gives an answer, and goes on if that answer is sent back."""
 
-    def __init__(self, matrix: Bidiagonal, goal: Goal, rules: Rules) -> None:
-        self.rules, self.tracker = rules, MultiplierTracker(matrix, goal, rules)
-        self.radius: float = goal.radius if isinstance(goal, Radius) else inf
-        self.noise: float = goal.noise if isinstance(goal, NoiseNorm) else inf
-        self.stopping = Stopping(self.tracker, rules, self.radius, self.noise)
-        self.assurance = self.stopping.assuring
-        self.limit: Status | None = None  # the limit that ended the search after its gradient test
-        self._tightened = self._halted = False  # halted at the Steihaug-Toint point
+    def __init__(
+        self,
+        matrix: Bidiagonal,
+        goal: Goal,
+        accuracy: Accuracy,
+        settings: Settings,
+        info: MatrixInfo,
+    ) -> None:
+        self.accuracy = accuracy
+        self.info = info
+        self._settings = settings
+        self.tracker = MultiplierTracker(matrix, goal, accuracy.tolerance, settings.newton)
+        self.rule = StoppingRule(self.tracker, accuracy, settings, info)
+        # These are the caller's, even after `change_goal`. Each is infinite unless it is the goal.
+        self.radius = self.rule.radius
+        self.noise = self.rule.noise
+        # For the status FRACTION_OPT: an upper bound on the best possible ‖b‖² − ‖r‖².
+        self.best_gain = inf
+        self.requested_fraction = settings.early_stop.fraction
+        self._is_tightened = False
 
     @property
     def goal(self) -> Goal:
         return self.tracker.goal
 
     @property
-    def projection(self) -> DampedLsqr:
-        return self.tracker.projection
+    def iterate(self) -> DampedLsqr:
+        return self.tracker.iterate
 
     def advance(self) -> bool:
-        """Take in one more column. Returns true if there can be no verdict on it."""
-        tracker, stopping = self.tracker, self.stopping
-        # Below the floor, it may be a null vector that crosses.
-        halts = stopping.halts and not (stopping.assuring and stopping.assuring.below_floor)
-        if stopping.is_far(p := tracker.advance(halts)):
+        """Take in one more column. Returns true if the verdict on it is sure to be CONTINUE."""
+        rule = self.rule
+        iterate = self.tracker.advance(rule.wants_steihaug_toint and rule.stops_at_boundary())
+        if rule.is_far(iterate):
             return True
-        if tracker.crossing:
-            self._halted = halts
-        elif k := stopping.turning_point(p):
-            tracker.return_to(k)
-            stopping.turned = True
+        k = rule.observe(iterate)
+        if k < iterate.k:
+            self.tracker.return_to(k)
         return False
 
-    def verdict(self) -> Status | None:
-        """Why the search ends at this k, if it does."""
-        if self.stopping.is_far(self.tracker.projection):
-            return None
-        return Status.STEIHAUG_TOINT if self._halted else self.stopping.verdict()
+    # The answer
 
-    @property
-    def is_sudden(self) -> bool:
-        """Whether it may stop with no notice from the gradient."""
-        return self.stopping.halts or self.stopping.fraction < 1
+    def conclude(self, status: Status) -> tuple[Status, Coefficients]:
+        """The answer of a search that has ended with this status, and the answer's own status."""
+        tracker = self.tracker
+        status, k, is_steihaug_toint_point = self.rule.conclude(status)
+        if is_steihaug_toint_point:
+            tracker.return_to_crossing()
+            return status, steihaug_toint_point(self.iterate, self.radius)
+        if k < self.iterate.k:
+            tracker.return_to(k)
+        root = tracker.root()
+        self.best_gain = self.rule.best_gain
+        if self._settings.early_stop.is_retrospective and status is Status.CONVERGED:
+            status, root = self._cut_back_to_fraction(root)
+        # After a drift in ‖x‖, even an interior x may turn out too long, and need a correction.
+        needs_direction = self._is_tightened and self.radius < inf
+        return status, tracker.coefficients(root, needs_direction)
 
-    def left(self) -> float:
-        """About how many more columns it needs."""
-        trace, rules, p = self.tracker.trace, self.rules, self.projection
-        steps = 1 + p.k // 4
-        before = trace[-1 - steps][3] if steps < len(trace) else 1.0
-        left: float = steps_left(p.gradient, before, steps, self.tracker.target, rules.eps)
-        return min(max(left, 2 * (self.stopping.min_iter - p.k)), 2 * (rules.max_iter - p.k))
+    def _cut_back_to_fraction(self, root: Root) -> tuple[Status, Root]:
+        """GALAHAD's form of `fraction_opt`, which knows the best decrease from a converged root."""
+        goal, fraction = self.goal, self.rule.fraction
+        if not (fraction < 1 and self.tracker.crossing and isinstance(goal, Radius)):
+            return Status.CONVERGED, root
+        self.best_gain = gain(root.iterate, self.radius)
+        earlier = first_root_with_fraction(root.iterate, goal, self.radius, fraction)
+        if earlier.iterate.k < root.iterate.k:
+            return Status.FRACTION_OPT, earlier
+        return Status.CONVERGED, root
 
-    def stride(self) -> int:
-        """How many columns to ask for at once, when they cannot be seen one by one."""
-        tracker, rules, p = self.tracker, self.rules, self.projection
-        count = burst_length(p.k, self.left(), self.is_sudden)
-        if rules.max_boundary_iter is not None:
-            count = min(count, (tracker.crossing or p.k + 1) + rules.max_boundary_iter - p.k)
-        return max(1, min(count, rules.max_iter - p.k))
-
-    def fallback(self) -> HostArray | None:
-        """The coefficients of an earlier iterate inside the region that may yet be the answer."""
-        k = self.stopping.assuring.chosen if self.stopping.assuring else 0
-        if not k or 0 < self.tracker.crossing <= k:
-            return None
-        return np.array(DampedLsqr(self.projection.matrix, self.goal.least, k).solution())
-
-    def residual(self) -> float:
+    def recurred_residual(self) -> float:
         """‖r‖ by the recurrences."""
         if self.tracker.crossing and self.noise < inf:
             return self.noise
-        p, radius = self.projection, self.radius if self.tracker.crossing else None
-        return estimated_norms(p.multiplier, p.square, p.damped, radius)[1]
+        iterate = self.iterate
+        radius = self.radius if self.tracker.crossing else inf
+        _, residual = estimated_norms(
+            iterate.multiplier, iterate.y_squared, iterate.objective, radius
+        )
+        return residual
 
-    def conclude(self, status: Status) -> tuple[Status, Coefficients]:
-        """The answer in the present space."""
-        tracker, stopping, goal = self.tracker, self.stopping, self.goal
-        if stopping.assuring:
-            status = self._choose(stopping.assuring, status)
-        if self._halted:
-            return status, early.steihaug_toint(self.projection, self.radius)
-        root = tracker.root()
-        shorten = self.rules.shorten and stopping.fraction < 1 and tracker.crossing
-        if shorten and status is Status.CONVERGED and isinstance(goal, Radius):
-            stopping.best_gain = early.gain(root.projection, self.radius)
-            shortest = early.shortest(root.projection, goal, self.radius, stopping.fraction)
-            if shortest.projection.k < root.projection.k:
-                status, root = Status.FRACTION_OPT, shortest
-        return status, tracker.point(root, movable=self._tightened and self.radius < inf)
+    def remaining_error(self, sigma_min: float = 0.0) -> float:
+        """The relative error that the concluded search may have left in x."""
+        return remaining_error(
+            self.iterate, self.rule.evidence, self.accuracy, self.info, sigma_min
+        )
+
+    def earlier_solution(self) -> HostArray | None:
+        """The y of an earlier interior iterate that may yet be the answer, if there is one.
+
+        A compression of the basis must keep it.
+        """
+        k = self.rule.best_k
+        if not k or 0 < self.tracker.crossing <= k:
+            return None
+        return np.array(DampedLsqr(self.iterate.matrix, self.goal.min_multiplier, k).solution())
+
+    # When the verification sends the answer back
 
     def tighten(self) -> None:
         """Ask for more, because the vector x fell short of what its coefficients promised."""
-        self.tracker.target = min(self.tracker.target, self.projection.gradient) / 10
-        self.stopping.fraction = (1 + self.stopping.fraction) / 2
-        self._tightened = True
-        self.tracker.forget_later()
+        tolerance = min(self.rule.tolerance, self.iterate.gradient) / TIGHTENING
+        self.rule.tighten(tolerance)
+        self.tracker.expect_gradient(tolerance)
+        self.tracker.truncate_log()
+        self._is_tightened = True
 
-    def aim_at(self, value: float) -> None:
-        """Solve for another radius or noise norm in the recurrences, since they misjudge x."""
+    def change_goal(self, value: float) -> None:
+        """Solve the recurrences for another radius or noise norm, since they misjudge x."""
         goal = self.goal
-        self.tracker.aim_at(
-            Radius(value, goal.given) if isinstance(goal, Radius) else NoiseNorm(value)
-        )
-        self.tracker.forget_later()
+        changed = Radius(value, goal.given) if isinstance(goal, Radius) else NoiseNorm(value)
+        self.tracker.change_goal(changed)
+        self.tracker.truncate_log()
 
-    def retreat(self) -> bool:
-        """Give up the iterations after the gradient test was first met, if there are any."""
-        k = self.assurance.give_up() if self.assurance else 0
-        if not 0 < k < self.projection.k:
+    def return_to_gradient_test(self) -> bool:
+        """Give up the iterations after the gradient test was first met. False if there are none."""
+        k = self.rule.discard_evidence()
+        if not 0 < k < self.iterate.k:
             return False
         self.tracker.return_to(k)
-        self.tracker.forget_later()
-        self.tracker.target, self.stopping.turned, self._halted = self.rules.tolerance, False, False
+        self.tracker.truncate_log()
+        self.rule.reset()
+        self.tracker.expect_gradient(self.rule.tolerance)
         return True
 
-    def _choose(self, assurance: Assurance, status: Status) -> Status:
-        """Go back to the best iterate. A limit that only cut the extra work short is no failure."""
-        tracker, k, self.stopping.assuring = self.tracker, assurance.chosen, None
-        if not k or not (assurance.below_floor or status in (Status.CONVERGED, *LIMITS)):
-            return status
-        if self.stopping.halts and 0 < tracker.crossing <= k:
-            tracker.projection = DampedLsqr(self.projection.matrix, 0.0, tracker.crossing)
-            self._halted = True
-            return Status.STEIHAUG_TOINT
-        if k < self.projection.k:
-            tracker.return_to(k)
-            self._halted = False
-        self.stopping.turned = assurance.below_floor
-        self.limit = status if status in LIMITS else None
-        if status in (Status.CALLBACK, Status.NOT_FINITE):
-            return status
-        return Status.CONVERGED if tracker.crossing or self.noise == inf else Status.NOISE_TOO_SMALL
+    # Bursts
+
+    def steps_left(self) -> float:
+        """About how many more columns the search needs."""
+        iterate, rule = self.iterate, self.rule
+        window = rate_window(iterate.k)
+        before = self.tracker.logged_gradient(window)
+        left: float = predicted_steps(
+            iterate.gradient, before, window, rule.tolerance, self.accuracy.eps
+        )
+        # The distances to the limits are doubled, since a burst takes only a share of its forecast.
+        at_least = 2 * (rule.min_iter - iterate.k)
+        at_most = 2 * (self._settings.limits.max_iter - iterate.k)
+        return min(max(left, at_least), at_most)
+
+    def next_burst_length(self) -> int:
+        """How many columns to ask for at once, when they cannot be seen one by one."""
+        k, limits = self.iterate.k, self._settings.limits
+        count = burst_length(k, self.steps_left(), self.rule.has_early_stop)
+        if limits.max_boundary_iter is not None:
+            earliest_crossing = self.tracker.crossing or k + 1
+            count = min(count, earliest_crossing + limits.max_boundary_iter - k)
+        return max(1, min(count, limits.max_iter - k))
+
+
+def rate_window(k: int) -> int:
+    """The number of recent steps over which the rate of convergence is measured."""
+    return 1 + k // RATE_WINDOW_DIVISOR
+
+
+def predicted_steps(
+    gradient: PerItem, earlier_gradient: PerItem, window: int, tolerance: PerItem, eps: float
+) -> PerItem:
+    """The steps to the tolerance, at the linear rate of the last `window` steps.
+
+    Once the tolerance is met, they are the steps to the end of the search below the floor.
+    """
+    target = where(gradient > tolerance, tolerance, DEPTH_BELOW_FLOOR * eps)
+    with np.errstate(all="ignore"):
+        distance = np.log(np.divide(gradient, target))
+        progress = np.log(np.divide(earlier_gradient, gradient))
+        steps = window * distance / progress
+    is_a_number = steps == steps
+    return where((gradient < earlier_gradient) & is_a_number, steps, inf)
+
+
+def burst_length(k: int, steps_left: float, has_early_stop: bool) -> int:
+    """The length of the burst after k steps."""
+    by_steps_made = 1 + (k // EARLY_STOP_BURST_DIVISOR if has_early_stop else k)
+    by_waste = max(USUAL_BURST, k // BURST_WASTE_DIVISOR)
+    longest = min(by_steps_made, by_waste, LONGEST_BURST)
+    shortest = min(1 + k // LEAST_BURST_DIVISOR, longest)
+    return max(shortest, ceil(min(BURST_SHARE * max(steps_left, 0.0), longest)))

@@ -1,6 +1,11 @@
-"""Safeguarded Newton iteration on a goal's secular equation.
+"""The multiplier λₖ: safeguarded Newton iteration on a goal's secular equation, and when to run it.
 
-The multiplier of one goal, followed through the growing Krylov spaces.
+A Newton step costs O(k), so to solve the equation at every k would cost O(k²) in all. But λₖ only
+grows with k, and the gradient norm falls as λ grows. A gradient test at an older λ is therefore
+never passed too early, and `MultiplierTracker` solves the equation only now and then.
+
+Moré and Sorensen, "Computing a trust region step", SIAM Journal on Scientific and Statistical
+Computing 4, 1983.
 """
 
 from math import ceil, inf, sqrt, ulp
@@ -8,162 +13,225 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._settings import NewtonSettings
 from .._typing import HostArray, PerItem
 from .bidiagonal import Bidiagonal, DampedLsqr
 from .goal import Goal
 from .per_item import all_items, where
-from .rules import Rules
 
-EXACT = 4 * ulp(1.0)
-ENOUGH_STEPS = 200  # bisection alone closes any bracket of doubles in fewer
+# The relative miss of a root that counts as exact: the rounding of ‖y‖ and of the quotient by Δ.
+EXACT_MISS = 4 * ulp(1.0)
+# The relative miss of a root that is only tracked, and will be found again later.
+ROUGH_MISS = 1e-2
+# A λ that misses the goal by less than this cannot delay the gradient test, so it is kept.
+HARMLESS_MISS = 1e-4
+# The factor by which k grows between two tracked roots. Their costs then sum to O(k).
+ROOT_SPACING = 1.4
+# Bisection alone closes any bracket of doubles in fewer steps.
+ENOUGH_NEWTON_STEPS = 200
+# A bracket that starts at zero has no geometric mean, so its top is divided by this instead.
+BRACKET_SHRINKAGE = 1024
+# A last Newton step of relative length δ may be taken along dy/dλ, which adds δ² to the gradient.
+# δ² may be this share of the tolerance, up to a cap that keeps λ itself right to ten digits.
+LINEARISED_SHARE = 1e-3
+LINEARISED_CAP = 1e-10
+
+# For each iteration: λ, ‖y‖², the objective, ‖g‖, and `MultiplierTracker.crossing`. They are plain
+# tuples, since a named one would take a noticeable share of a small iteration.
+IterationLog: TypeAlias = list[tuple[float, float, float, float, int]]
 
 
 class Root(NamedTuple):
-    projection: DampedLsqr
-    correction: PerItem  # the root is at projection.multiplier + correction
-    steps: int
+    """A solution of the secular equation. Its λ is `iterate.multiplier + correction`."""
+
+    iterate: DampedLsqr
+    correction: PerItem
+    newton_steps: int
     found: PerItem
 
 
-def find_root(
-    goal: Goal,
-    p: DampedLsqr,
-    accuracy: PerItem,
-    max_steps: int | None = None,
-    tolerance: float = 0.0,
-) -> Root:
-    """Move λ from `p` until the goal is missed by at most `accuracy`, relatively.
-
-    A last step of δλ is left to the caller, to be taken along dy/dλ. That changes the relative
-    gradient by at most δ², which must be negligible beside `tolerance`.
-    """
-    short = sqrt(min(max(1e-3 * tolerance, ulp(1.0)), 1e-10))
-    low, high = goal.least, 2 * goal.most
-    limit = ENOUGH_STEPS if max_steps is None else max_steps
-    found: PerItem = accuracy == inf  # that leaves an item of a batch alone
-    correction: PerItem = 0.0
-    for steps in range(limit + 1):
-        lam, excess = p.multiplier, goal.excess(p)
-        found = found | (abs(excess) <= accuracy) | ((excess < 0) & (lam == 0))
-        if all_items(found):
-            break
-        low, high = where(excess > 0, lam, low), where(excess > 0, high, lam)
-        curvature = where(p.square > 0, p.curvature(p.solution()), 0.0)
-        trial = where(curvature != 0, goal.newton(p, curvature), low)
-        near = (curvature != 0) & (abs(trial - lam) <= short * lam)
-        correction = where(found, correction, where(near, trial - lam, 0.0))
-        found = found | near | (high - low <= EXACT * high)
-        if all_items(found) or steps == limit:
-            break
-        middle = where(low > 0, low**0.5 * high**0.5, high / 1024)
-        trial = where((low < trial) & (trial < high), trial, middle)
-        p = DampedLsqr(p.matrix, where(found, lam, trial), p.k)
-    return Root(p, correction, steps, found)
-
-
-ROUGH = 1e-2  # accuracy of a root that is only tracked
-STALE = 1e-4  # a smaller miss cannot delay the gradient test
-ROOT_SPACING = 1.4  # of k between two tracked roots, which keeps the host work O(k)
-
-Trace: TypeAlias = list[tuple[float, float, float, float, int]]  # λ, ‖y‖², damped, ‖g‖, crossing
-
-
 class Coefficients(NamedTuple):
-    """The coefficients of an answer, x = Vy, and the line along which ‖x‖ may be corrected."""
+    """The y of an answer x = Vy, with the direction along which ‖x‖ may be corrected."""
 
     y: HostArray
     multiplier: float
     on_boundary: bool
     direction: HostArray | None = None
-    stationary: bool = True  # the direction is dy/dλ; otherwise λ stays fixed along it
+    # If true, the direction is dy/dλ. Otherwise it is the last step of LSQR, and λ stays fixed.
+    is_derivative: bool = True
+
+
+def find_root(
+    goal: Goal,
+    iterate: DampedLsqr,
+    max_miss: PerItem,
+    max_steps: int | None = None,
+    tolerance: float = 0.0,
+) -> Root:
+    """Move λ from that of `iterate` until the goal's relative miss is at most `max_miss`.
+
+    An item of a batch whose `max_miss` is infinite keeps its λ. A last short step is not evaluated,
+    but returned as the root's `correction`; `tolerance` is the one on the gradient.
+    """
+    short_step = sqrt(min(max(LINEARISED_SHARE * tolerance, ulp(1.0)), LINEARISED_CAP))
+    low = goal.min_multiplier
+    high = 2 * goal.max_multiplier
+    limit = ENOUGH_NEWTON_STEPS if max_steps is None else max_steps
+    found: PerItem = max_miss == inf
+    correction: PerItem = 0.0
+    for steps in range(limit + 1):
+        lam = iterate.multiplier
+        miss = goal.miss(iterate)
+        is_interior = (miss < 0) & (lam == 0)
+        found = found | (abs(miss) <= max_miss) | is_interior
+        if all_items(found):
+            break
+        low = where(miss > 0, lam, low)
+        high = where(miss > 0, high, lam)
+        quotient = where(iterate.y_squared > 0, iterate.inverse_quotient(), 0.0)
+        trial = where(quotient != 0, goal.newton_step(iterate, quotient), low)
+        is_short = (quotient != 0) & (abs(trial - lam) <= short_step * lam)
+        correction = where(found, correction, where(is_short, trial - lam, 0.0))
+        found = found | is_short | (high - low <= EXACT_MISS * high)
+        if all_items(found) or steps == limit:
+            break
+        # Rounding can carry a step out of the bracket. Bisection in log λ then takes its place.
+        middle = where(low > 0, low**0.5 * high**0.5, high / BRACKET_SHRINKAGE)
+        trial = where((low < trial) & (trial < high), trial, middle)
+        iterate = DampedLsqr(iterate.matrix, where(found, lam, trial), iterate.k)
+    return Root(iterate, correction, steps, found)
 
 
 class MultiplierTracker:
-    """Follows y(λ) at a recent λ ≤ λₖ, and solves the secular equation only now and then.
+    """Follows the iterate at a recent λ ≤ λₖ through the columns of B.
 
-    The gradient norm falls as λ grows, so a test at an old λ is never passed too early.
+    λ is found again when k has grown by `ROOT_SPACING`, when the gradient has come half way to the
+    tolerance on a logarithmic scale, and when `solve` is called.
     """
 
-    def __init__(self, matrix: Bidiagonal, goal: Goal, rules: Rules) -> None:
-        self.goal, self._rules = goal, rules
-        self.projection = DampedLsqr(matrix, goal.least)
-        self.crossing = 0  # the first k whose least-squares iterate overshoots the goal
-        self.target: float = rules.tolerance  # the gradient at which λ will be wanted exactly
-        self.newton_steps: list[int] = []  # one count for each secular solve
-        self.trace: Trace = []
-        self._correction = 0.0  # the root is this much beyond the projection's λ
-        self._due, self._milestone = 0, 0.0  # the k, and the gradient, of the next root
-
-    def advance(self, still: bool = False) -> DampedLsqr:
-        """Take in one more column of B. If `still`, λ does not move."""
-        p = self.projection
-        p.advance(p.k + 1)
+    def __init__(
+        self, matrix: Bidiagonal, goal: Goal, tolerance: float, newton: NewtonSettings
+    ) -> None:
+        self.goal = goal
+        self.iterate = DampedLsqr(matrix, goal.min_multiplier)
+        # The first k at which the undamped iterate overshoots the goal, or 0 until there is one.
+        self.crossing = 0
+        self.log: IterationLog = []
+        # The number of steps in each solve of the secular equation.
+        self.newton_steps: list[int] = []
+        self._newton = newton
+        self._tolerance = tolerance
+        # The gradient at which the exact λ will be wanted.
+        self._final_gradient = tolerance
+        # The root is this much beyond the iterate's λ.
         self._correction = 0.0
-        if not self.crossing and self.goal.excess(p) > 0.0:
-            self.crossing = p.k
-        if self.crossing and not still and (p.k >= self._due or p.gradient <= self._milestone):
-            if self._rules.eager:
-                self.settle()
-            elif (excess := abs(self.goal.excess(p))) > STALE:
-                self.settle(min(ROUGH, excess / 2))
-            p = self.projection
-        self.trace.append((p.multiplier, p.square, p.damped, p.gradient, self.crossing))
-        return p
+        # The next root is due at this k, or at this gradient.
+        self._due_k = 0
+        self._due_gradient = 0.0
 
-    def settle(self, accuracy: float = EXACT) -> bool:
-        """Solve the secular equation, and say whether that worked."""
+    def advance(self, hold_multiplier: bool = False) -> DampedLsqr:
+        """Take in one more column of B."""
+        iterate = self.iterate
+        iterate.advance(iterate.k + 1)
+        self._correction = 0.0
+        if not self.crossing and self.goal.miss(iterate) > 0.0:
+            self.crossing = iterate.k
+        is_due = iterate.k >= self._due_k or iterate.gradient <= self._due_gradient
+        if self.crossing and is_due and not hold_multiplier:
+            self._update_multiplier()
+            iterate = self.iterate
+        norms = iterate.y_squared, iterate.objective, iterate.gradient
+        self.log.append((iterate.multiplier, *norms, self.crossing))
+        return iterate
+
+    def solve(self, max_miss: float = EXACT_MISS) -> bool:
+        """Solve the secular equation in the present space. Returns whether the root was found."""
         if not self.crossing or self._correction:
             return True
-        rules = self._rules
-        root = find_root(self.goal, self.projection, accuracy, rules.max_newton, rules.tolerance)
-        p = self.projection = root.projection
+        max_steps = self._newton.max_steps
+        if max_steps is not None:
+            max_steps = max(max_steps, 1)
+        root = find_root(self.goal, self.iterate, max_miss, max_steps, self._tolerance)
+        self.iterate = root.iterate
         self._correction = root.correction
-        if not rules.eager:
-            self._due, self._milestone = ceil(ROOT_SPACING * p.k), sqrt(p.gradient * self.target)
-        if root.steps:
-            self.newton_steps.append(root.steps)
+        if not self._newton.at_every_iteration:
+            self._due_k = ceil(ROOT_SPACING * self.iterate.k)
+            self._due_gradient = sqrt(self.iterate.gradient * self._final_gradient)
+        if root.newton_steps:
+            self.newton_steps.append(root.newton_steps)
         return bool(root.found)
 
     def root(self) -> Root:
         """The solution in the present space."""
-        self.settle()
-        return Root(self.projection, self._correction, 0, True)
+        self.solve()
+        return Root(self.iterate, self._correction, 0, True)
+
+    def coefficients(self, root: Root, needs_direction: bool) -> Coefficients:
+        """The y of a root. It comes with dy/dλ if it is on the boundary, or `needs_direction`."""
+        iterate = root.iterate
+        on_boundary = 0 < self.crossing <= iterate.k
+        entries = iterate.solution()
+        y = np.array(entries)
+        if not (on_boundary or (needs_direction and iterate.k)):
+            return Coefficients(y, iterate.multiplier, False)
+        derivative = np.array(iterate.derivative(entries))
+        y += root.correction * derivative
+        return Coefficients(y, iterate.multiplier + root.correction, on_boundary, derivative)
 
     def return_to(self, k: int) -> None:
         """Go back to the solution in an earlier space."""
-        self.projection = DampedLsqr(self.projection.matrix, self.goal.least, k)
-        self.crossing, self._correction = self.crossing if self.crossing <= k else 0, 0.0
-        self.settle()
+        self.iterate = DampedLsqr(self.iterate.matrix, self.goal.min_multiplier, k)
+        self._correction = 0.0
+        if self.crossing > k:
+            self.crossing = 0
+        self.solve()
 
-    def aim_at(self, goal: Goal) -> None:
-        self.goal, self._correction = goal, 0.0
-        if goal.excess(self.projection) > 0:
-            self.crossing = self.crossing or self.projection.k
-        self.settle()
+    def return_to_crossing(self) -> None:
+        """Go back to the first undamped iterate that lies outside the region."""
+        self.iterate = DampedLsqr(self.iterate.matrix, 0.0, self.crossing)
 
-    def forget_later(self) -> None:
-        """Drop the trace of the iterations after the present one."""
-        del self.trace[self.projection.k :]
+    def change_goal(self, goal: Goal) -> None:
+        self.goal = goal
+        self._correction = 0.0
+        if not self.crossing and goal.miss(self.iterate) > 0:
+            self.crossing = self.iterate.k
+        self.solve()
 
-    def point(self, root: Root, movable: bool) -> Coefficients:
-        """A point on the boundary gets its direction, and so does any that is to be `movable`."""
-        p, on_boundary = root.projection, 0 < self.crossing <= root.projection.k
-        entries = p.solution()
-        y = np.array(entries)
-        if not (on_boundary or (movable and p.k)):
-            return Coefficients(y, p.multiplier, False)
-        slope = np.array(p.derivative(entries))
-        y += root.correction * slope
-        return Coefficients(y, p.multiplier + root.correction, on_boundary, slope)
+    def expect_gradient(self, final_gradient: float) -> None:
+        """Space the roots for a search that will end at this gradient."""
+        self._final_gradient = final_gradient
+
+    def truncate_log(self) -> None:
+        """Drop the entries of the iterations after the present one."""
+        del self.log[self.iterate.k :]
+
+    def logged_gradient(self, steps_back: int) -> float:
+        """‖g‖ so many entries before the last one. Before the first iteration it is 1."""
+        if steps_back >= len(self.log):
+            return 1.0
+        _, _, _, gradient, _ = self.log[-1 - steps_back]
+        return gradient
+
+    def logged_objective(self, index: int) -> float:
+        _, _, objective, _, _ = self.log[index]
+        return objective
+
+    def _update_multiplier(self) -> None:
+        if self._newton.at_every_iteration:
+            self.solve()
+            return
+        miss = abs(self.goal.miss(self.iterate))
+        if miss > HARMLESS_MISS:
+            self.solve(min(ROUGH_MISS, miss / 2))
 
 
 def estimated_norms(
-    multiplier: float, square: float, damped: float, radius: float | None
+    multiplier: float, y_squared: float, objective: float, active_radius: float
 ) -> tuple[float, float]:
-    """‖y‖ and ‖r‖ at λₖ from a projection at λ; the error in ‖r‖ is of second order in λₖ − λ.
+    """‖y‖ and ‖r‖ at λₖ, from an iterate at an older λ. The error in ‖r‖ is O((λₖ − λ)²).
 
-    `radius` is None until the boundary is met.
+    `active_radius` is Δ once the boundary has been crossed, and infinite otherwise.
     """
-    if radius is not None and radius < inf:
-        square = radius * radius
-    return sqrt(square), sqrt(max(damped - multiplier * square, 0.0))
+    if active_radius < inf:
+        y_squared = active_radius * active_radius
+    return sqrt(y_squared), sqrt(max(objective - multiplier * y_squared, 0.0))

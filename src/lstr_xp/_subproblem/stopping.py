@@ -1,94 +1,643 @@
-"""When a search stops."""
+"""The stopping rule: when a search ends, and why.
 
-from math import inf
+A small gradient g says nothing of singular values σ that the Krylov space has not seen yet, so no
+estimate from B can excuse a stop. Only three things can: λ > 0, which bounds the error of x by
+‖g‖/λ; a space that is all of A's row space; and the rounding floor, below which LAPACK sees nothing
+either. In the modes FORWARD_ERROR and ROUNDING_FLOOR a search therefore goes on after its gradient
+test, until one of them applies. The mode GRADIENT, which any loose tolerance selects, does not.
 
-from .._settings import StoppingMode
-from .._status import Status
-from .assurance import Assurance, Patience
+‖b‖ = ‖Aᴴb‖ = 1, ‖B‖ stands for ‖A‖, r is the residual, and k₁ is the k at which the search left the
+state ITERATING. `rounding_floor.py` explains the floor and null vectors.
+
+The gradient test (`_meets_gradient_test`)
+------------------------------------------
+    ‖g‖ ≤ tolerance,   or   ‖g‖ ≤ 4 eps‖B‖‖r‖,   or   ‖r‖ ≤ eps.
+
+While ‖r‖ is still above a noise norm, only the last two count. The test is also met once the
+gradient has rebounded (`observe`). Before `min_iter` no success is given, unless rounding has ended
+the progress.
+
+States, and the moves between them (`decide`, `_move`)
+------------------------------------------------------
+    FAR          → ITERATING     ‖g‖ ≤ tolerance + 10⁴ eps‖B‖. Until then no test can hold.
+    ITERATING    → CONFIRMING    The gradient test is met.
+    ITERATING or
+    CONFIRMING   → BELOW_FLOOR   The undamped iterate has ‖g‖ ≤ 4 eps‖B‖‖r‖ or ‖r‖ ≤ 10 eps, or its
+                                 gradient has rebounded; and λ does not damp null vectors.
+    BELOW_FLOOR  → CONFIRMING    λ has grown, and damps null vectors: with ‖H⁻¹‖ = 1/λ, Wedin's
+                                 estimate of the rounding error is at most 10⁻³.
+
+The modes GRADIENT and GALAHAD have only the first two states.
+
+Verdicts, in the order in which they are tried
+----------------------------------------------
+    In any state but FAR:
+      STEIHAUG_TOINT        It was asked for, and ‖y‖ > Δ above the floor.
+    In the modes GRADIENT and GALAHAD (`_test_gradient`):
+      GRADIENT_MET          The gradient test is met, and GALAHAD's rule does not wait.
+    In CONFIRMING and BELOW_FLOOR (`_test_forward_error`):
+      FLOOR_REACHED         In the mode ROUNDING_FLOOR: the state is BELOW_FLOOR, or ‖g‖ ≤ eps/4.
+      WHOLE_SPACE           k = min(m, n) with orthogonal vectors, and there is no null vector.
+      ERROR_BOUNDED         The gradient test is met, and ‖g‖/((σ² + λ)‖x‖) ≤ 10⁻³ for a known σ.
+    In BELOW_FLOOR only (`_test_below_floor`):
+      NULL_VECTOR           B has a σ ≤ 16 eps‖B‖.
+      NOTHING_DEEPER        The gradient still falls, and is 256 times below the floor.
+      COLUMN_NORMS_NEEDED   eps‖b‖ over the least column norm may be 1% of x, so A is to be probed.
+      WELL_CONDITIONED      The gradient still falls, k > 2k₁, and ‖B‖² trace (BᵀB)⁻¹ ≤ 10⁴k.
+      LOST_IN_ROUNDING      The gradient has stalled, and eps‖B‖‖r‖ trace (BᵀB)⁻¹ > ‖x‖.
+      BREAKDOWN             g = 0.
+    In CONFIRMING and BELOW_FLOOR again:
+      BUDGET_SPENT          k ≥ max(4k₁, k₁ + 200).
+    Until the gradient test is met (`_test_fraction`):
+      FRACTION_REACHED      The decrease ‖b‖ − ‖r‖ is certainly the fraction asked for of the best.
+    In any state but FAR (`_test_limits`):
+      MAX_ITER, MAX_BOUNDARY_ITER, RESIDUAL_STALLED
+
+The loop in `_iteration/lstr.py` can also end a search, for the time limit, the callback or a faulty
+product. `conclude` then chooses the iterate and the status, and keeps the `Evidence` from which
+`errors.remaining_error` decides on a warning. The status stands only if x passes the check in
+`_iteration/verification.py`. If x is sent back from there, the search goes on in the mode GRADIENT.
+
+The thresholds are empirical unless a reason is given, and `nox -s stress` checks them.
+"""
+
+from enum import Enum, auto
+from math import inf, log2, sqrt
+from typing import NamedTuple
+
+from .._settings import Settings, StoppingMode
+from .._status import LIMIT_STATUSES, Status
+from .._typing import PerItem
 from .bidiagonal import DampedLsqr
-from .criteria import on_floor
-from .early import best_gain, decrease, gain
-from .floor import Rebound
-from .rules import Rules
+from .early_stop import best_gain_bound, decrease, gain
+from .errors import (
+    MAX_ERROR,
+    Accuracy,
+    Evidence,
+    NullVectorCheck,
+    damps_null_vectors,
+    remaining_error_bound,
+    rounding_of_b_matters,
+)
+from .goal import NoiseNorm, Radius
+from .per_item import maximum, minimum, where
+from .rounding_floor import (
+    FAR_FROM_FLOOR,
+    NULL_LEVEL,
+    MatrixInfo,
+    ReboundDetector,
+    RoundingFloorMonitor,
+    floor_level,
+    is_backward_stable,
+)
 from .secular import MultiplierTracker
-from .stall import has_stalled
 
-NEAR = 1e4  # in units of eps‖B‖: a gradient above it is far from the floor
+# The budget for confirming x: so many times the iterations to the gradient test, or so many more.
+BUDGET_FACTOR = 4
+BUDGET_EXTRA = 200
+# How far below the floor a search looks. The floor is a worst case, and LAPACK's errors are
+# typically smaller by this factor.
+DEPTH_BELOW_FLOOR = 2.0**-8
+# In the mode ROUNDING_FLOOR, a gradient below this many times eps is the rounding of b.
+ROUNDED_GRADIENT = 0.25
+# The error of λ dx/dλ may be this many times `TARGET_ERROR`, which makes it `MAX_ERROR`.
+DERIVATIVE_ALLOWANCE = 10
+# A residual below this many times eps is the rounding of b. But if the last step cut it to less
+# than the share `SUDDEN_DROP`, it may instead be the residual of rows with a small weight.
+ROUNDED_RESIDUAL = 3
+SUDDEN_DROP = 1e-3
+# A is well conditioned if the mean of ‖B‖²/σ² over B's singular values is at most this.
+WELL_CONDITIONED_TRACE = 1e4
+# An eps above this is that of rounded products. Their floor comes early, and hides more of x.
+COARSE_EPS = 1e-5
+# A may be graded if the entries of Aᴴb have a ratio below this many times √eps.
+UNEVEN_ENTRIES = 10
+# A residual may stall only from this iteration on. An earlier plateau is cheap to wait out.
+LEAST_STALL_ITERATIONS = 200
+# Its trend is extrapolated for so many doublings of k beyond `max_iter`, since it may improve.
+SPARE_DOUBLINGS = 2
 
 
-class Stopping:
-    """The tests of one search. `radius` and `noise` are infinite unless they are its goal."""
+class State(Enum):
+    """How far a search has come. The module's docstring has the moves."""
+
+    FAR = auto()
+    ITERATING = auto()
+    CONFIRMING = auto()
+    BELOW_FLOOR = auto()
+
+
+class Verdict(Enum):
+    """Whether a search ends at the present k, and why. The module's docstring has the tests."""
+
+    CONTINUE = auto()
+    STEIHAUG_TOINT = auto()
+    GRADIENT_MET = auto()
+    FLOOR_REACHED = auto()
+    WHOLE_SPACE = auto()
+    ERROR_BOUNDED = auto()
+    NULL_VECTOR = auto()
+    NOTHING_DEEPER = auto()
+    COLUMN_NORMS_NEEDED = auto()
+    WELL_CONDITIONED = auto()
+    LOST_IN_ROUNDING = auto()
+    BREAKDOWN = auto()
+    BUDGET_SPENT = auto()
+    FRACTION_REACHED = auto()
+    MAX_ITER = auto()
+    MAX_BOUNDARY_ITER = auto()
+    RESIDUAL_STALLED = auto()
+
+
+# Any other verdict is a convergence.
+STATUS_OF_VERDICT = {
+    Verdict.STEIHAUG_TOINT: Status.STEIHAUG_TOINT,
+    Verdict.FRACTION_REACHED: Status.FRACTION_OPT,
+    Verdict.MAX_ITER: Status.MAX_ITER,
+    Verdict.MAX_BOUNDARY_ITER: Status.MAX_BOUNDARY_ITER,
+    Verdict.RESIDUAL_STALLED: Status.INACCURATE,
+}
+# The verdicts that give `Evidence.is_exhaustive`. So does ERROR_BOUNDED below the floor.
+EXHAUSTIVE_VERDICTS = Verdict.FLOOR_REACHED, Verdict.WHOLE_SPACE, Verdict.NOTHING_DEEPER
+# The verdicts that give `Evidence.is_complete`.
+COMPLETE_VERDICTS = (
+    Verdict.NULL_VECTOR,
+    Verdict.NOTHING_DEEPER,
+    Verdict.COLUMN_NORMS_NEEDED,
+    Verdict.WELL_CONDITIONED,
+    Verdict.LOST_IN_ROUNDING,
+    Verdict.BREAKDOWN,
+)
+
+
+class Conclusion(NamedTuple):
+    """The answer that a search gives: the solution in the kth space, with this status."""
+
+    status: Status
+    k: int
+    # The answer is instead where the kth undamped step meets the boundary.
+    is_steihaug_toint_point: bool = False
+
+
+class StoppingRule:
+    """The state of one search, and its verdict at each k.
+
+    It reads the tracker's figures and asks it for the exact λ, but never moves it to another k.
+    """
 
     def __init__(
-        self, tracker: MultiplierTracker, rules: Rules, radius: float, noise: float
+        self, tracker: MultiplierTracker, accuracy: Accuracy, settings: Settings, info: MatrixInfo
     ) -> None:
-        self._tracker, self._rules, self._radius, self._noise = tracker, rules, radius, noise
-        self.min_iter = rules.min_iter
-        self.fraction = rules.fraction if radius < inf else 1.0
-        self.halts = rules.steihaug_toint and radius < inf
-        self.best_gain = inf  # an upper bound on the optimal 1 − ‖r‖²
-        careful = rules.care in (StoppingMode.ROUNDING_FLOOR, StoppingMode.FORWARD_ERROR)
-        # It may hold the search back, until it has chosen an iterate.
-        self.assuring = Assurance(tracker.projection.matrix, rules) if careful else None
-        self.turned = False  # the gradient has been as low as rounding lets it
-        self._patience = Patience(rules.max_iter) if rules.care is StoppingMode.GALAHAD else None
-        self._rebound, self._near = Rebound(rules.eps), NEAR * rules.eps
-        self._may_stall = noise < inf and rules.mismatch > 0
-        self.stalled = False  # the search has ended by `has_stalled`
-        # Before this k, only a small gradient can end the search.
-        plain = self.fraction == 1 and rules.max_boundary_iter is None and not self.halts
-        self.calm = rules.max_iter if plain and not self._may_stall else 0
+        self._tracker = tracker
+        self._accuracy = accuracy
+        self._limits = settings.limits
+        self._early_stop = settings.early_stop
+        self._info = info
+        # The radius and the noise norm are infinite unless they are the goal.
+        goal = tracker.goal
+        self.radius: float = goal.radius if isinstance(goal, Radius) else inf
+        self.noise: float = goal.noise if isinstance(goal, NoiseNorm) else inf
 
-    def is_far(self, p: DampedLsqr) -> bool:
-        """Whether no test can hold."""
-        return p.k < self.calm and p.gradient > self._tracker.target + self._near * p.matrix.norm
+        # What is required at present. The methods under "After the search" can change it.
+        self._mode = accuracy.mode
+        self.tolerance: float = accuracy.tolerance
+        self.min_iter = settings.limits.min_iter
+        self.fraction = settings.early_stop.fraction if self.radius < inf else 1.0
+        self.wants_steihaug_toint = settings.early_stop.steihaug_toint and self.radius < inf
+        self._may_stall = self.noise < inf and accuracy.adjoint_mismatch > 0
 
-    def verdict(self) -> Status | None:
-        """Why the search ends at this k, if it does."""
-        tracker, rules, k = self._tracker, self._rules, self._tracker.projection.k
-        self.calm = 0 if self.assuring else self.calm
-        # A test that holds at an old λ is made again at the exact one.
-        if self._success() and tracker.settle() and (status := self._success()):
-            return status
-        if k >= rules.max_iter or not tracker.projection.gradient:
-            return Status.MAX_ITER
-        limit = inf if rules.max_boundary_iter is None else rules.max_boundary_iter
-        if tracker.crossing and k - tracker.crossing >= limit:
-            return Status.MAX_BOUNDARY_ITER
-        has_answer = self.assuring and self.assuring.chosen
-        self.stalled = (
-            self._may_stall and not has_answer and has_stalled(tracker, rules, self._noise)
+        # These stops need no small gradient, so a search that has one of them is never FAR.
+        has_boundary_limit = settings.limits.max_boundary_iter is not None
+        is_watched = self.has_early_stop or has_boundary_limit or self._may_stall
+        self.state = State.ITERATING if is_watched else State.FAR
+        self.verdict = Verdict.CONTINUE
+        self._far_level = FAR_FROM_FLOOR * accuracy.eps
+        self._is_at_boundary = False
+
+        # The figures of the modes GRADIENT and GALAHAD.
+        self._rebound = ReboundDetector(accuracy.eps)
+        self._is_at_least_gradient = False
+        self._galahad_test = GalahadStoppingTest(settings.limits.max_iter)
+
+        # The figures of the states CONFIRMING and BELOW_FLOOR.
+        matrix = tracker.iterate.matrix
+        self.floor = RoundingFloorMonitor(matrix, accuracy.eps, info, accuracy.tolerance)
+        self.has_null_vector = False
+        self._null_vector_check = NullVectorCheck.NONE
+        self._first_met = 0
+        self._last_met = 0
+        self._derivative_share = 0.0
+        self._is_complete = False
+        self._is_exhaustive = False
+
+        # The findings, for the verification of x.
+        self.evidence = Evidence()
+        # The limit, if any, that ended the search after its gradient test was met.
+        self.limit: Status | None = None
+        # An upper bound on the best possible ‖b‖² − ‖r‖².
+        self.best_gain = inf
+
+    @property
+    def has_early_stop(self) -> bool:
+        """Whether the search may end while its gradient is still large."""
+        return self.wants_steihaug_toint or self.fraction < 1
+
+    @property
+    def best_k(self) -> int:
+        """While x is being confirmed, the best iterate so far; and otherwise 0."""
+        if self.state is State.BELOW_FLOOR:
+            return self.floor.best_k
+        return self._last_met if self.state is State.CONFIRMING else 0
+
+    # At each iteration
+
+    def is_far(self, iterate: DampedLsqr) -> bool:
+        """Whether the verdict is sure to be CONTINUE. Most iterations make no other test."""
+        return (
+            self.state is State.FAR
+            and iterate.k < self._limits.max_iter
+            and iterate.gradient > self.tolerance + self._far_level * iterate.matrix.norm
         )
-        return Status.INACCURATE if self.stalled else None
 
-    def turning_point(self, p: DampedLsqr) -> int:
-        """Inside the region, with no assurance: the k to go back to after a rebound, or 0."""
-        if self.calm and p.gradient > self._near * p.matrix.norm:
-            return 0
-        self.calm = 0
-        return 0 if p.multiplier or self.assuring else self._rebound.turning_point(p)
+    def stops_at_boundary(self) -> bool:
+        """Below the floor it may be a null vector that crosses, so the search must go on."""
+        return self.wants_steihaug_toint and self.state is not State.BELOW_FLOOR
 
-    def _success(self) -> Status | None:
-        p, assurance = self._tracker.projection, self.assuring
-        rounded = self.turned or on_floor(p, self._rules.eps)
-        # A small gradient does not prove that the residual can fall no further.
-        fitting = self._noise < inf and not self._tracker.crossing
-        met = rounded or (p.gradient <= self._tracker.target and not fitting)
-        too_soon = p.k < self.min_iter and p.gradient != 0 and not (rounded and not p.multiplier)
+    def observe(self, iterate: DampedLsqr) -> int:
+        """Take in a new iterate that is not far. Returns the k at which the search is to stand.
 
-        if assurance and p.k:
-            met = assurance.allows(p, met, too_soon)
-        elif too_soon or (met and not rounded and self._patience and self._patience.waits(p)):
-            met = False
-        if met:
-            return Status.NOISE_TOO_SMALL if fitting else Status.CONVERGED
-        if (
-            too_soon
-            or (assurance and assurance.chosen)
-            or self.fraction == 1
-            or self._rules.shorten
-        ):
-            return None
-        self.best_gain = best_gain(p, self._radius)
-        enough = decrease(gain(p, self._radius)) >= self.fraction * decrease(self.best_gain)
-        return Status.FRACTION_OPT if enough else None
+        That is the iterate's own k, unless the gradient has rebounded in a mode that has no state
+        BELOW_FLOOR. The search then goes back to its least gradient, which meets the gradient test.
+        """
+        if self._tracker.crossing:
+            self._is_at_boundary = self.stops_at_boundary()
+            return iterate.k
+        if self.state is State.FAR:
+            if iterate.gradient > self._far_level * iterate.matrix.norm:
+                return iterate.k
+            self.state = State.ITERATING
+        if iterate.multiplier or self._mode.confirms_x:
+            return iterate.k
+        if not self._rebound.detects_rebound(iterate):
+            return iterate.k
+        self._is_at_least_gradient = True
+        return self._rebound.best_k
+
+    def decide(self) -> Verdict:
+        """The verdict on the tracker's present iterate."""
+        if self.is_far(self._tracker.iterate):
+            return Verdict.CONTINUE
+        # The other modes stay FAR until `observe` has to watch for a rebound.
+        if self.state is State.FAR and self._mode.confirms_x:
+            self.state = State.ITERATING
+        if self._is_at_boundary:
+            verdict = Verdict.STEIHAUG_TOINT
+        else:
+            verdict = self._test_success()
+            # The tracker's λ may be an old one. A test that holds there is made again at λₖ.
+            if verdict is not Verdict.CONTINUE:
+                verdict = self._test_success() if self._tracker.solve() else Verdict.CONTINUE
+            if verdict is Verdict.CONTINUE:
+                verdict = self._test_limits()
+        self.verdict = verdict
+        return verdict
+
+    def status_of(self, verdict: Verdict) -> Status:
+        """The status of a search that this verdict has ended."""
+        convergence = Status.NOISE_TOO_SMALL if self._is_above_noise() else Status.CONVERGED
+        return STATUS_OF_VERDICT.get(verdict, convergence)
+
+    def _test_success(self) -> Verdict:
+        iterate = self._tracker.iterate
+        is_rounded = self._is_at_least_gradient or is_backward_stable(iterate, self._accuracy.eps)
+        is_met = self._meets_gradient_test(iterate, is_rounded)
+        cannot_improve = iterate.gradient == 0 or (is_rounded and not iterate.multiplier)
+        is_too_soon = iterate.k < self.min_iter and not cannot_improve
+        if self._mode.confirms_x and iterate.k:
+            self._move(iterate, is_met)
+            verdict = self._test_forward_error(iterate, is_met, is_too_soon)
+            self._record_findings(verdict, is_too_soon)
+        else:
+            verdict = self._test_gradient(iterate, is_met and not is_too_soon, is_rounded)
+        if verdict is Verdict.CONTINUE and not is_too_soon and not self.best_k:
+            return self._test_fraction(iterate)
+        return verdict
+
+    def _meets_gradient_test(self, iterate: DampedLsqr, is_rounded: bool) -> bool:
+        """A small gradient does not prove that the residual cannot fall to a noise norm."""
+        return is_rounded or (iterate.gradient <= self.tolerance and not self._is_above_noise())
+
+    def _is_above_noise(self) -> bool:
+        return self.noise < inf and not self._tracker.crossing
+
+    def _test_gradient(self, iterate: DampedLsqr, is_met: bool, is_rounded: bool) -> Verdict:
+        if not is_met:
+            return Verdict.CONTINUE
+        may_wait = self._mode is StoppingMode.GALAHAD and not is_rounded
+        if may_wait and self._galahad_test.waits(iterate):
+            return Verdict.CONTINUE
+        return Verdict.GRADIENT_MET
+
+    def _move(self, iterate: DampedLsqr, is_met: bool) -> None:
+        """Make the moves between ITERATING, CONFIRMING and BELOW_FLOOR."""
+        is_damped = bool(iterate.multiplier) and damps_null_vectors(iterate, self._accuracy.eps)
+        if not is_damped:
+            self.floor.advance(iterate.k)
+        self.has_null_vector = not is_damped and self.floor.has_null_vector()
+        is_below_floor = not is_damped and self.floor.best_k > 0
+        if is_met or is_below_floor:
+            self._first_met = self._first_met or iterate.k
+            self._last_met = iterate.k
+        if is_below_floor:
+            self.state = State.BELOW_FLOOR
+        elif self._first_met:
+            self.state = State.CONFIRMING
+
+    def _test_forward_error(self, iterate: DampedLsqr, is_met: bool, is_too_soon: bool) -> Verdict:
+        eps = self._accuracy.eps
+        is_below_floor = self.state is State.BELOW_FLOOR
+        if self.state is State.ITERATING or (is_too_soon and not is_below_floor):
+            return Verdict.CONTINUE
+        is_rounding_of_b = is_below_floor or iterate.gradient <= ROUNDED_GRADIENT * eps
+        if self._mode is StoppingMode.ROUNDING_FLOOR and is_rounding_of_b:
+            return Verdict.FLOOR_REACHED
+        if iterate.k == self._info.rank and not self.has_null_vector:
+            self._last_met = iterate.k
+            return Verdict.WHOLE_SPACE
+        if is_met and self._is_error_bounded(iterate) and not self._may_hold_noise(iterate):
+            return Verdict.ERROR_BOUNDED
+        verdict = self._test_below_floor(iterate) if is_below_floor else Verdict.CONTINUE
+        if verdict is Verdict.CONTINUE and is_budget_spent(iterate.k, self._first_met):
+            return Verdict.BUDGET_SPENT
+        return verdict
+
+    def _record_findings(self, verdict: Verdict, is_too_soon: bool) -> None:
+        """Note what a verdict of `_test_forward_error` means for the `Evidence`.
+
+        The finding that the search is exhaustive stands for as long as it stays below the floor,
+        even if the test that gave it fails at the exact λ.
+        """
+        self._is_complete = verdict in COMPLETE_VERDICTS
+        is_below_floor = self.state is State.BELOW_FLOOR
+        if verdict in EXHAUSTIVE_VERDICTS or (verdict is Verdict.ERROR_BOUNDED and is_below_floor):
+            self._is_exhaustive = True
+        elif not (is_below_floor or is_too_soon):
+            self._is_exhaustive = False
+
+    def _is_error_bounded(self, iterate: DampedLsqr) -> bool:
+        """Whether λ, or a known σ, leaves no room for an error in x or in dx/dλ."""
+        accuracy = self._accuracy
+        is_rounded = is_backward_stable(iterate, accuracy.eps)
+        if not (is_rounded or iterate.gradient <= accuracy.preferred_tolerance):
+            return False
+        error: float = remaining_error_bound(iterate, self._info.sigma_min)
+        if error > accuracy.target_error or is_rounded or not iterate.multiplier:
+            return error <= accuracy.target_error
+        # The share costs O(k) and hardly changes from here on, so it is computed once.
+        if not self._derivative_share:
+            self._derivative_share = derivative_share(iterate)
+        return error <= accuracy.target_error * self._derivative_share
+
+    def _may_hold_noise(self, iterate: DampedLsqr) -> bool:
+        """Whether the iterate may have null vectors, or the magnified rounding of b, in it."""
+        if self.state is not State.BELOW_FLOOR:
+            return False
+        has_stalled = self.floor.best_k < iterate.k
+        return has_stalled or rounding_of_b_matters(iterate, self._accuracy.eps, self._info)
+
+    def _test_below_floor(self, iterate: DampedLsqr) -> Verdict:
+        """Go on while the gradient falls cheaply, and follow a stall to see what causes it."""
+        if self.has_null_vector:
+            return Verdict.NULL_VECTOR
+        accuracy, info, floor = self._accuracy, self._info, self.floor
+        trace = floor.inverse_trace.value
+        is_falling = floor.best_k == iterate.k
+        if rounding_of_b_matters(iterate, accuracy.eps, info):
+            # So far only the entries of Aᴴb may suggest that A has small columns.
+            if not info.is_graded:
+                return Verdict.COLUMN_NORMS_NEEDED
+        elif is_falling:
+            if is_nothing_deeper(iterate, floor.undamped, floor.residual_ratio, accuracy, info):
+                return Verdict.NOTHING_DEEPER
+            is_enough = is_well_conditioned_after_doubling(
+                iterate, accuracy.eps, self._first_met, trace
+            )
+            if is_enough and not info.is_graded:
+                return Verdict.WELL_CONDITIONED
+        elif not info.is_graded and is_lost_in_rounding(floor.undamped, accuracy.eps, trace):
+            return Verdict.LOST_IN_ROUNDING
+        return Verdict.CONTINUE if iterate.gradient else Verdict.BREAKDOWN
+
+    def _test_fraction(self, iterate: DampedLsqr) -> Verdict:
+        if self.fraction == 1 or self._early_stop.is_retrospective:
+            return Verdict.CONTINUE
+        self.best_gain = best_gain_bound(iterate, self.radius)
+        if decrease(gain(iterate, self.radius)) >= self.fraction * decrease(self.best_gain):
+            return Verdict.FRACTION_REACHED
+        return Verdict.CONTINUE
+
+    def _test_limits(self) -> Verdict:
+        iterate, crossing, limits = self._tracker.iterate, self._tracker.crossing, self._limits
+        # After a breakdown the space cannot grow, which is as good as having reached the limit.
+        if iterate.k >= limits.max_iter or not iterate.gradient:
+            return Verdict.MAX_ITER
+        is_limited = crossing and limits.max_boundary_iter is not None
+        if is_limited and iterate.k - crossing >= (limits.max_boundary_iter or 0):
+            return Verdict.MAX_BOUNDARY_ITER
+        if self._may_stall and not self.best_k and self._has_residual_stalled(iterate):
+            return Verdict.RESIDUAL_STALLED
+        return Verdict.CONTINUE
+
+    def _has_residual_stalled(self, iterate: DampedLsqr) -> bool:
+        """Whether a search for a noise norm is futile, as `rmatvec` is not the adjoint of `matvec`.
+
+        The bases of such a pair are not orthogonal, so the recurred residual may settle above the
+        noise norm for ever. It has stalled if it would still miss that norm, were each doubling of
+        k to gain as much as the last did. A matched pair has plateaus too, so LSQR's backward-error
+        test must also hold, for a change in A as large as the mismatch.
+        """
+        if self._tracker.crossing or iterate.k < max(LEAST_STALL_ITERATIONS, self._limits.min_iter):
+            return False
+        residual = sqrt(iterate.objective)
+        last_fall = sqrt(self._tracker.logged_objective(iterate.k // 2)) - residual
+        doublings = log2(self._limits.max_iter / iterate.k) + SPARE_DOUBLINGS
+        would_miss = residual - doublings * last_fall > self.noise
+        mismatch_floor = floor_level(iterate, self._accuracy.adjoint_mismatch)
+        return would_miss and bool(iterate.gradient <= mismatch_floor)
+
+    # After the search
+
+    def needs_column_norms(self) -> bool:
+        """Whether the search has ended where small rows or columns of A could hide a σ.
+
+        `ColumnNormEstimator` then probes A, and the rule decides again with what was found.
+        """
+        if self.state is not State.BELOW_FLOOR or self._info.is_probed or self._is_exhaustive:
+            return False
+        has_stalled = self.floor.best_k < self.floor.undamped.k
+        return has_stalled or self.has_null_vector or may_be_graded(self._accuracy.eps, self._info)
+
+    def check_null_vector(self, column_share: float) -> bool:
+        """Whether the suspected null vector z is a true singular vector after all.
+
+        Rounding is relative to each column. With the column norms in D, `column_share` is
+        ‖Dz‖/‖D‖, and a null vector has ‖Az‖ of about eps‖Dz‖. B is not quite as exact as each
+        column, so only ‖Az‖ > √eps‖Dz‖ clears z. Between the two, x is in doubt.
+        """
+        eps, info, floor = self._accuracy.eps, self._info, self.floor
+        reciprocal = sqrt(floor.inverse_trace.value) * floor.undamped.matrix.norm * column_share
+        relative_sigma = 1 / reciprocal if reciprocal else 0.0
+        is_true = relative_sigma > sqrt(eps) and NULL_LEVEL * column_share < info.null_level
+        if not relative_sigma > NULL_LEVEL * info.growth * eps:
+            self._null_vector_check = NullVectorCheck.ROUNDING
+        elif is_true:
+            self._null_vector_check = NullVectorCheck.NONE
+        else:
+            self._null_vector_check = NullVectorCheck.AMBIGUOUS
+        return is_true
+
+    def conclude(self, status: Status) -> Conclusion:
+        """Choose the answer of a search that has ended with this status."""
+        best_k = self.best_k
+        is_below_floor = self.state is State.BELOW_FLOOR
+        if self._mode.confirms_x:
+            self._end_confirmation()
+        tracker = self._tracker
+        is_usable = is_below_floor or status is Status.CONVERGED or status in LIMIT_STATUSES
+        if not (best_k and is_usable):
+            return Conclusion(status, tracker.iterate.k, self._is_at_boundary)
+        has_crossed = 0 < tracker.crossing <= best_k
+        self._is_at_boundary = self.wants_steihaug_toint and has_crossed
+        if self._is_at_boundary:
+            return Conclusion(Status.STEIHAUG_TOINT, tracker.crossing, True)
+        self._is_at_least_gradient = is_below_floor
+        # A limit that only cut the confirmation short is no failure, though x may get a warning.
+        if status in LIMIT_STATUSES:
+            self.limit = status
+        if status in (Status.CALLBACK, Status.NOT_FINITE):
+            return Conclusion(status, best_k)
+        misses_noise = self.noise < inf and not has_crossed
+        return Conclusion(Status.NOISE_TOO_SMALL if misses_noise else Status.CONVERGED, best_k)
+
+    def _end_confirmation(self) -> None:
+        self.evidence = Evidence(
+            is_below_floor=self.state is State.BELOW_FLOOR,
+            is_exhaustive=self._is_exhaustive,
+            is_complete=self._is_complete,
+            has_null_vector=self.has_null_vector,
+            null_vector_check=self._null_vector_check,
+            has_withheld_iterate=self.floor.has_withheld_iterate,
+        )
+        self._mode = StoppingMode.GRADIENT
+        self.state = State.ITERATING
+        self.has_null_vector = False
+
+    def require_iterations(self, min_iter: int) -> None:
+        self.min_iter = max(self.min_iter, min_iter)
+
+    def tighten(self, tolerance: float) -> None:
+        """Ask for a smaller gradient, and for half of the decrease that `fraction` gives up."""
+        self.tolerance = tolerance
+        self.fraction = (1 + self.fraction) / 2
+
+    def discard_evidence(self) -> int:
+        """Vouch for nothing beyond the gradient test. Returns k₁ the first time, and then 0."""
+        first_met = self._first_met
+        self._first_met = 0
+        self.evidence = Evidence()
+        return first_met
+
+    def reset(self) -> None:
+        """Return to the original tolerance, for a search that has gone back to k₁."""
+        self.tolerance = self._accuracy.tolerance
+        self._is_at_least_gradient = False
+        self._is_at_boundary = False
+
+
+class GalahadStoppingTest:
+    """The lighter rule of the GALAHAD interface, which trusts the singular values of B."""
+
+    def __init__(self, max_iter: int) -> None:
+        # The wait must never turn a success into a failure at the iteration limit.
+        self._last_k = max_iter / 2
+        self._safe_gradient = inf
+
+    def waits(self, iterate: DampedLsqr) -> bool:
+        """Whether both ‖r‖² and x may still be 1% off, although the gradient test is met.
+
+        That takes an ill-conditioned problem with a small residual. It is given as many iterations
+        again.
+        """
+        x_norm = sqrt(iterate.y_squared)
+        if iterate.k >= self._last_k or iterate.gradient * x_norm <= MAX_ERROR * iterate.objective:
+            return False
+        if iterate.gradient <= self._safe_gradient:
+            self._safe_gradient = MAX_ERROR * x_norm / iterate.inverse_norm()
+            self._last_k = min(self._last_k, 2 * iterate.k)
+        return bool(iterate.gradient > self._safe_gradient)
+
+
+# The inequalities. They take vectors too, for `_batch/search.py`.
+
+
+def derivative_share(iterate: DampedLsqr) -> PerItem:
+    """The factor, at most 1, by which the error of x must be reduced for the sake of dx/dλ.
+
+    λ dx/dλ has the same absolute error as x, but is shorter by the factor λ · `inverse_quotient`.
+    The multiplier itself and the gradients of a solve depend on it.
+    """
+    return minimum(1.0, DERIVATIVE_ALLOWANCE * iterate.multiplier * iterate.inverse_quotient())
+
+
+def is_nothing_deeper(
+    iterate: DampedLsqr,
+    undamped: DampedLsqr,
+    residual_ratio: PerItem,
+    accuracy: Accuracy,
+    info: MatrixInfo,
+) -> PerItem:
+    """Whether anything that lies further below the floor is beyond LAPACK too, or cannot matter."""
+    eps, a_norm = accuracy.eps, iterate.matrix.norm
+    # Aᴴr rounds column by column, so a small column lowers the depth that can be reached.
+    depth = minimum(DEPTH_BELOW_FLOOR, info.spread)
+    is_deep = undamped.gradient <= depth * floor_level(undamped, eps)
+
+    # If the next α is rounding error, so is the next basis vector. That ends the search, unless λ
+    # is small enough for such a vector to matter, and yet large enough for LAPACK to resolve it.
+    next_alpha = iterate.matrix.alpha[iterate.k]
+    has_broken_down = (depth == DEPTH_BELOW_FLOOR) & (next_alpha <= eps * a_norm)
+    is_damped_enough = remaining_error_bound(iterate, 0.0) <= accuracy.target_error
+    has_broken_down = has_broken_down & ((iterate.multiplier == 0) | is_damped_enough)
+
+    # The least σ that could still show in r: that of the least column if r is only the rounding of
+    # b, and otherwise the null level.
+    fits_b = (undamped.objective**0.5 <= ROUNDED_RESIDUAL * eps) & (residual_ratio > SUDDEN_DROP)
+    null_sigma = NULL_LEVEL * eps * a_norm * depth / DEPTH_BELOW_FLOOR
+    sigma_min = where(fits_b, info.spread * a_norm, null_sigma)
+    is_bounded = remaining_error_bound(iterate, sigma_min) <= accuracy.target_error
+    return is_deep | has_broken_down | is_bounded
+
+
+def is_well_conditioned_after_doubling(
+    iterate: DampedLsqr, eps: float, first_met: PerItem, inverse_trace: PerItem
+) -> PerItem:
+    """Whether B is still well conditioned, after twice the iterations of the gradient test."""
+    is_well_conditioned = (
+        inverse_trace * iterate.matrix.norm**2 <= WELL_CONDITIONED_TRACE * iterate.k
+    )
+    return (eps < COARSE_EPS) & (iterate.k > 2 * first_met) & is_well_conditioned
+
+
+def is_lost_in_rounding(undamped: DampedLsqr, eps: float, inverse_trace: PerItem) -> PerItem:
+    """Whether rounding could change what a stalled search is finding by as much as all of x."""
+    change = eps * undamped.matrix.norm * undamped.objective**0.5 * inverse_trace
+    return change > undamped.y_squared**0.5
+
+
+def is_budget_spent(k: int, first_met: PerItem) -> PerItem:
+    return k >= maximum(BUDGET_FACTOR * first_met, first_met + BUDGET_EXTRA)
+
+
+def may_be_graded(eps: float, info: MatrixInfo) -> PerItem:
+    """Whether the entries of Aᴴb differ so much that A may have small rows or columns."""
+    return info.spread < UNEVEN_ENTRIES * eps**0.5

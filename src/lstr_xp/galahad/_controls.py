@@ -9,9 +9,17 @@ from typing import Any, NamedTuple, TextIO
 from .._backends.vectors import Precision
 from .._basis.storage import LEAST_WINDOW, BasisPlan
 from .._engine import options as _options
-from .._iteration.outcome import Settings, default_rtol
 from .._result import warn
-from .._settings import StoppingMode
+from .._settings import (
+    EarlyStop,
+    Limits,
+    NewtonSettings,
+    ProductChecks,
+    Settings,
+    StoppingMode,
+    Tolerances,
+    default_rtol,
+)
 
 STOP_RELATIVE = 2.0**-26  # √eps in double precision
 STREAMS = ("error", "out")
@@ -67,21 +75,21 @@ class ControlFields(NamedTuple):
     def settings(self, shape: tuple[int, int], precision: Precision) -> Settings:
         """The iteration's settings. The default tolerance follows the precision."""
         default, least = self.stop_relative == STOP_RELATIVE, max(self.itmin, 0)
-        return Settings(
+        is_patient = default and self.stop_absolute <= 0
+        tolerances = Tolerances(
             rtol=default_rtol(precision) if default else max(self.stop_relative, 0.0),
             atol=max(self.stop_absolute, 0.0),
-            care=StoppingMode.GALAHAD
-            if default and self.stop_absolute <= 0
-            else StoppingMode.GRADIENT,
+            mode=StoppingMode.GALAHAD if is_patient else StoppingMode.GRADIENT,
+        )
+        limits = Limits(
             min_iter=least,
             max_iter=self.itmax if self.itmax >= 0 else least + _options.default_max_iter(shape),
             max_boundary_iter=self.itmax_on_boundary if self.itmax_on_boundary >= 0 else None,
-            max_newton=self.bitmax if self.bitmax >= 0 else None,
             time_limit=self.time_limit if self.time_limit >= 0 else None,
-            steihaug_toint=self.steihaug_toint,
-            fraction_opt=min(max(self.fraction_opt, 0.0), 1.0),
-            test_adjoint=True,
         )
+        early_stop = EarlyStop(self.steihaug_toint, min(max(self.fraction_opt, 0.0), 1.0))
+        newton = NewtonSettings(self.bitmax if self.bitmax >= 0 else None)
+        return Settings(tolerances, limits, early_stop, newton, ProductChecks(test_adjoint=True))
 
 
 def kind_of(control: str) -> type:

@@ -5,15 +5,15 @@ place, reuse them, or let u be its own b.
 """
 
 from collections.abc import Generator
-from time import monotonic
 from typing import Any, NamedTuple, TypeAlias
 
 from .._backends.vectors import SweepReply
 from .._basis.storage import BasisPlan
 from .._iteration.krylov import KrylovSpace
 from .._iteration.lstr import Lstr
-from .._iteration.outcome import Outcome, Settings
+from .._iteration.outcome import Outcome
 from .._operators.requests import Read, Routine, Start, Sweep, T
+from .._settings import Deadline, Settings
 from .._status import Status
 from .._subproblem.goal import Radius
 from .._typing import Array
@@ -56,14 +56,14 @@ class ReverseCommunicationDriver:
             self._b = arrays.same_b(u, RESTART)
         del u
         settings = controls.settings(arrays.shape, arrays.vectors.precision)
-        settings.callback, settings.eager = log.iteration, log.level > 0
-        start = monotonic()
+        settings.callback = log.iteration
+        settings.newton = settings.newton._replace(at_every_iteration=log.level > 0)
+        deadline = Deadline(settings.limits.time_limit)
         outcome = yield from self._attempt(radius, settings)
-        if self._reserve and outcome.second_pass and outcome.status is Status.INACCURATE:
+        if self._reserve and outcome.cost.second_pass and outcome.status is Status.INACCURATE:
             del outcome  # the products may round differently at each call, as a GPU's do
             self._adopt(self._reserve, reserve=None)
-            if settings.time_limit is not None:
-                settings.time_limit -= monotonic() - start
+            settings = settings.with_limits(time_limit=deadline.seconds_left())
             outcome = yield from self._attempt(radius, settings)
         return outcome
 
@@ -79,7 +79,8 @@ class ReverseCommunicationDriver:
 
     def _attempt(self, radius: float, settings: Settings) -> Dialogue[Outcome]:
         assert self._lstr
-        settings.shorten = not self._plan.compress  # a window cannot give the early iterates
+        # A compressed window cannot give the early iterates.
+        settings.early_stop = settings.early_stop._replace(is_retrospective=not self._plan.compress)
         (outcome,) = yield from self._serve(self._lstr.solve([Radius(radius)], settings))
         self._b = None
         return outcome

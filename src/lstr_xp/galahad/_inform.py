@@ -87,11 +87,11 @@ def interim(status: int, latest: Iteration | None) -> InformFields:
 
 
 def final(outcome: Outcome) -> InformFields:
-    newton = outcome.newton_steps or [0]
+    newton = outcome.cost.newton_steps or [0]
     return InformFields(
         exit_of(outcome.status)[0],
-        iter=outcome.steps,
-        iter_pass2=outcome.second_pass,
+        iter=outcome.cost.steps,
+        iter_pass2=outcome.cost.second_pass,
         biters=sum(newton),
         biter_min=min(newton),
         biter_max=max(newton),

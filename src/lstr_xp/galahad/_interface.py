@@ -221,7 +221,7 @@ class LSTR:
             self._inform = _inform.final(outcome)
             solve.log.end(self._inform)
             status, cause = _inform.exit_of(outcome.status)
-            cause += f" {outcome.note}" if outcome.status is Status.BAD_ADJOINT else ""
+            cause += f" {outcome.remarks.note}" if outcome.status is Status.BAD_ADJOINT else ""
             return status, solve.x if solve.fills_x else outcome.x, u, v, cause
         if solve.x is None:
             solve.x = driver.zeros("x")

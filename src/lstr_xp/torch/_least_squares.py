@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from math import inf
-from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from .._backends.runtime import uncompiled
 from .._engine import options as _options
 from .._engine.progress import Bar, descent
+from .._settings import Deadline
 from ._bounds import checked_bounds
 from ._covariance import covariance_at
 from ._ending import Ending
@@ -91,7 +91,7 @@ def least_squares(
         raise ValueError("params must be finite, but holds NaN or inf")
     if bounds is not None:
         x = x.clamp(*(ends := checked_bounds(bounds, params, layout)))
-    deadline, bar, finished = monotonic() + seconds, Bar(), False
+    deadline, bar, finished = Deadline(seconds), Bar(), False
     try:
         model = Model(fn, layout, x, ends)
         with working(layout.device):

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import inf
-from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from .._batch.run import run_batch
 from .._engine.options import Options
 from .._engine.session import Session
 from .._operators.operator import Operator
-from .._settings import InnerSolve, StoppingMode
+from .._settings import Deadline, InnerSolve, StoppingMode
 from .._status import Status
 from .._subproblem.goal import Goal, Multiplier, Radius
 from .._typing import Array, PerItem
@@ -39,7 +38,7 @@ class Solution(Record):
 class Linear:
     """For a single fit it keeps the last Krylov space, which serves every radius."""
 
-    def __init__(self, model: Model, deadline: float) -> None:
+    def __init__(self, model: Model, deadline: Deadline) -> None:
         self._model, self._rows, self._deadline = model, model.rows, deadline
         self.limit, self._is_direct = LIMIT, isinstance(model.rows, HostRows) and model.n <= SHORT
         self._kept: tuple[Array, Array, Session] | None = None  # r and w, and their space
@@ -49,7 +48,7 @@ class Linear:
         self.limit, self._kept = int(factor * self.limit), None
 
     def is_late(self) -> bool:
-        return monotonic() >= self._deadline
+        return self._deadline.has_passed()
 
     def solve(
         self, point: Point, w: Array, r: Array, kind: type[Goal], values: PerItem
@@ -80,7 +79,7 @@ class Linear:
             return self.solve(point, w, miss, Multiplier, multiplier)
         assert self._last
         norm, g = float(point.norm[0]), w[0] * point.J.adjoint(miss[0] / float(point.norm[0]))
-        z = self._last.lstr.krylov.inverse(g, float(multiplier[0]))[None] * -norm
+        z = self._last.lstr.krylov.apply_inverse(g, float(multiplier[0]))[None] * -norm
         return Solution(w * z, self._rows.norms(z), multiplier, np.zeros(1))
 
     def _alone(self, point: Point, w: Array, r: Array, goal: Goal) -> list[Any]:
@@ -133,5 +132,5 @@ class Linear:
         least = rank if rank <= EXACT else 0
         return Options(
             rtol=model.eps, min_iter=least, max_iter=max(self.limit, least), fraction_opt=FRACTION,
-            reorthogonalize=True, time_limit=max(self._deadline - monotonic(), 0.0),
+            reorthogonalize=True, time_limit=self._deadline.seconds_left(),
         )  # fmt: skip

@@ -8,6 +8,7 @@ from math import inf, sqrt
 
 import numpy as np
 
+from .._settings import Deadline
 from .._typing import Array, PerItem
 from . import _scales
 from ._curvature import WHOLE, Curvature
@@ -32,7 +33,7 @@ class Loop:
     """Takes `fits` from their start to their endings."""
 
     def __init__(
-        self, model: Model, start: Point, rtol: float | None, autoscale: bool, deadline: float
+        self, model: Model, start: Point, rtol: float | None, autoscale: bool, deadline: Deadline
     ) -> None:
         self._model, self._rows, self._autoscale = model, model.rows, autoscale
         self.rtol = model.eps ** (2 / 3) if rtol is None else rtol

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._backends.runtime import uncompiled
 from .._engine import options as _options
 from .._result import warn
+from .._settings import NO_DEADLINE
 from . import _misuse
 from ._ending import Ending
 from ._fits import Fits
@@ -111,12 +112,12 @@ class GaussNewton(StoredOptimizer):
         if others:
             raise ValueError("autoscale must be the same for all groups, which share one region")
         if {p for p, state in self.state.items() if state} != set(params):
-            return Loop(model, checked_start(model), None, autoscale, inf)
+            return Loop(model, checked_start(model), None, autoscale, NO_DEADLINE)
         scale, extent, columns = (
             model.as_rows(model.layout.join([self.state[p][name] for p in params]))
             for name in VECTORS
         )
-        loop = Loop(model, checked_start(model, columns), None, autoscale, inf)
+        loop = Loop(model, checked_start(model, columns), None, autoscale, NO_DEADLINE)
         fits, first = loop.fits, self.state[params[0]]
         fits.scale = model.rows.xp.maximum(scale, fits.scale)  # new data may show new columns
         fits.extent, loop.linear.limit = model.rows.xp.maximum(extent, fits.extent), first["limit"]
