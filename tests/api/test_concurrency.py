@@ -147,9 +147,9 @@ def test_a_failed_product_leaves_no_trace(path, fail, error, max_vectors, call):
 @pytest.mark.parametrize(("fail", "error"), FAILURES)
 def test_a_failure_while_the_threads_work(fail, error, monkeypatch):
     pytest.importorskip("numba")
-    from lstr_xp._backends.numpy.tuned import sweeps
+    from lstr_xp._backends.numpy.tuned import dense_sweeps
 
-    kernel, calls = sweeps.by_rows, []
+    kernel, calls = dense_sweeps.sweep_rows, []
 
     def faulty(part, *arguments):
         calls.append(part)
@@ -157,7 +157,7 @@ def test_a_failure_while_the_threads_work(fail, error, monkeypatch):
             fail()
         return kernel(part, *arguments)
 
-    monkeypatch.setattr(sweeps, "by_rows", faulty)
+    monkeypatch.setattr(dense_sweeps, "sweep_rows", faulty)
     with always_tuned():
         before, solver = process_state(), Solver(A, B, threads=3)
         with pytest.raises(error):

@@ -89,9 +89,9 @@ def double(part: int, start: int, stop: int, x: np.ndarray) -> None:
 
 
 def compiles_and_solves():
-    from lstr_xp._backends.numpy.tuned.jit import as_written
+    from lstr_xp._backends.numpy.tuned.jit import strict
 
-    as_written(double)(0, 1, 3, x := np.ones(4))
+    strict(double)(0, 1, 3, x := np.ones(4))
     return x.tolist() == [1, 2, 2, 1] and solves()
 
 
@@ -105,12 +105,12 @@ def tuned(tmp_path, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("step", ["compiler._linked", "native.load"])
+@pytest.mark.parametrize("step", ["compiler._link_callees", "machine_code.load"])
 def test_while_a_kernel_is_compiled_or_loaded(tuned, monkeypatch, step):
-    from lstr_xp._backends.numpy.tuned import compiler, native
+    from lstr_xp._backends.numpy.tuned import compiler, machine_code
 
     module, name = step.split(".")
-    module, pause = {"compiler": compiler, "native": native}[module], Pause()
+    module, pause = {"compiler": compiler, "machine_code": machine_code}[module], Pause()
     function = getattr(module, name)
     monkeypatch.setattr(module, name, lambda argument: pause() or function(argument))
     assert pause.fork_during(compiles_and_solves, compiles_and_solves)

@@ -105,15 +105,15 @@ def ragged(dtype, m=1153, n=70_001):
 def test_long_rows_in_bands_and_then_in_strips(dtype, threads, monkeypatch):
     from lstr_xp._backends.numpy.tuned import maps, sparse_sweeps
 
-    monkeypatch.setattr(maps, "MOST_IN_USE", 0)
+    monkeypatch.setattr(maps, "MOST_WORKING_SET_BYTES", 0)
     A = ragged(dtype)
     before, (m, n) = A.copy(), A.shape
     u, v = np.cos(np.arange(m)).astype(dtype), np.sin(np.arange(n)).astype(dtype)
     expected, accuracy = 0.25 * (A @ v - 1.5 * u), 100 * float(np.finfo(dtype).eps)
     with always_tuned():
         fused = NumpyBackend(threads).matrix_map(A, precision_of(dtype))
-    assert len(fused._shares) == threads
-    for kernel in sparse_sweeps.by_bands, sparse_sweeps.by_strips:
+    assert len(fused._partial_w) == threads
+    for kernel in sparse_sweeps.sweep_bands, sparse_sweeps.sweep_strips:
         new, w, square = fused.sweep(v, u.copy(), 1.5, 0.25)
         assert fused._kernel is kernel
         assert relative_error(new, expected) < accuracy
@@ -132,14 +132,14 @@ def test_only_rows_that_miss_the_cache_are_copied(case, monkeypatch):
     if case == "local":
         A.indices %= 500
 
-    def strips(self, make=maps.LongRowsMap._strips):
+    def strips(self, make=maps.LongRowsMap._copy_into_strips):
         tried.append(case)
         if case == "no memory":
             raise MemoryError
         return make(self)
 
-    monkeypatch.setattr(maps, "MOST_IN_USE", 2**16)
-    monkeypatch.setattr(maps.LongRowsMap, "_strips", strips)
+    monkeypatch.setattr(maps, "MOST_WORKING_SET_BYTES", 2**16)
+    monkeypatch.setattr(maps.LongRowsMap, "_copy_into_strips", strips)
     b = np.ones(A.shape[0], "float32")
     y = np.linalg.solve((A @ A.T).toarray() + 100 * np.eye(len(b)), b)
     with always_tuned():
@@ -169,9 +169,9 @@ def double_an_array(part: int, start: int, stop: int, x: np.ndarray) -> None:
 
 
 def doubles(function):
-    from lstr_xp._backends.numpy.tuned.jit import as_written
+    from lstr_xp._backends.numpy.tuned.jit import strict
 
-    as_written(function)(0, 1, 3, x := np.ones(4))
+    strict(function)(0, 1, 3, x := np.ones(4))
     return x.tolist() == [1, 2, 2, 1]
 
 
@@ -187,17 +187,17 @@ def test_damaged_code_is_compiled_again(tmp_path, monkeypatch):
 @pytest.mark.parametrize(("function", "supported"), [(double, False), (double_an_array, True)])
 def test_code_that_cannot_stand_alone_runs_under_numba(function, supported, tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr("lstr_xp._backends.numpy.tuned.native.SUPPORTED", supported)
+    monkeypatch.setattr("lstr_xp._backends.numpy.tuned.machine_code.CAN_LOAD", supported)
     assert doubles(function)
     assert not list(tmp_path.rglob("*.kernel"))
 
 
 def test_a_kernel_refuses_gaps_and_is_pickled_by_name():
-    from lstr_xp._backends.numpy.tuned.kernels import add
+    from lstr_xp._backends.numpy.tuned.vectors import axpy
 
     with pytest.raises(ValueError, match="contiguous"):
-        add(0, 0, 2, np.ones(4)[::2], 1.0, np.ones(2))
-    assert pickle.loads(pickle.dumps(add)) is add
+        axpy(0, 0, 2, np.ones(4)[::2], 1.0, np.ones(2))
+    assert pickle.loads(pickle.dumps(axpy)) is axpy
 
 
 @pytest.mark.parametrize("max_vectors", [0, 5, 16, None])

@@ -1,4 +1,8 @@
-"""Numba's part. Only a process that lacks a kernel's code imports this."""
+"""The compilation of a kernel by Numba.
+
+Importing Numba and filling its registries takes most of a second. So this module is imported only
+by a process that finds no cached machine code for a kernel.
+"""
 
 from contextlib import suppress
 from functools import cache
@@ -10,39 +14,49 @@ from llvmlite import ir
 from numba.core import codegen, config, registry
 from numba.extending import intrinsic, register_jitable
 
-from . import native
-from .source import Source, onward, prefetch
+from . import machine_code
+from .source import KernelSource, pointer_to, prefetch
+
+# These are the last three arguments of the intrinsic `llvm.prefetch`.
+PREFETCH_FOR_READING = 0
+PREFETCH_INTO_L2 = 2
+PREFETCH_AS_DATA = 1
 
 
-def compile_kernel(kernel: Source, types: list[str]) -> Any:
-    """A `cfunc` for arguments of these types, in which a star marks a pointer."""
-    signature = (numba.float64 if kernel.returns else numba.void)(*map(_numba_type, types))
-    if not native.SUPPORTED:  # then Numba's own cache serves
-        with suppress(RuntimeError):  # unless no folder can be written to
-            return numba.cfunc(signature, cache=True, **_options(kernel))(_linked(kernel))
-    return numba.cfunc(signature, **_options(kernel))(_linked(kernel))
+def compile_kernel(kernel: KernelSource, types: list[str]) -> Any:
+    """A Numba `cfunc` for arguments of the named types, in which a star marks a pointer."""
+    result_type = numba.float64 if kernel.returns_float else numba.void
+    signature = result_type(*map(_numba_type, types))
+    if not machine_code.CAN_LOAD:
+        # Numba's own cache takes the place of ours. It raises if no folder can be written to.
+        with suppress(RuntimeError):
+            return numba.cfunc(signature, cache=True, **_options(kernel))(_link_callees(kernel))
+    return numba.cfunc(signature, **_options(kernel))(_link_callees(kernel))
 
 
-def target() -> native.Target:
+def configured_target() -> machine_code.CodeTarget:
     """The processor and the level of optimisation that Numba's settings ask for."""
-    cpu = native.processor()[0] if config.CPU_NAME is None else config.CPU_NAME
-    features = _features()
+    cpu = config.CPU_NAME
+    if cpu is None:
+        cpu, _ = machine_code.host_processor()
+    features = _configured_features()
     if config.CPU_FEATURES is None and "-avx" in features.split(","):
         # Numba's list is sorted, so "+fma" follows "-avx", and would switch AVX on again.
         features += ",-avx"
-    return native.Target(cpu, features, int(config.OPT))
+    return machine_code.CodeTarget(cpu, features, int(config.OPT))
 
 
-def follows_settings() -> bool:
-    """Whether Numba optimises for the features that are set now. It keeps the first that it used.
+def optimises_for_configured_features() -> bool:
+    """Whether Numba's optimiser uses the processor features that its settings name at present.
 
-    If it does not, the code is still right, but may be too slow to leave for other processes.
+    Numba keeps the features of its first compilation. If the settings have changed since then, the
+    code is still correct, but may be too slow to cache for other processes.
     """
     _, _, features = registry.cpu_target.target_context.codegen().magic_tuple()
-    return bool(features == _features())
+    return bool(features == _configured_features())
 
 
-def _features() -> str:
+def _configured_features() -> str:
     given = config.CPU_FEATURES
     return str(codegen.get_host_cpu_features() if given is None else given)
 
@@ -52,40 +66,54 @@ def _numba_type(name: str) -> Any:
     return numba.types.CPointer(scalar) if name.endswith("*") else scalar
 
 
-def _options(kernel: Source) -> dict[str, Any]:
-    # Inlining shows that nothing raises, which removes the calls into Python that would report it.
-    return {"fastmath": kernel.liberties, "error_model": "numpy", "forceinline": True}
+def _options(kernel: KernelSource) -> dict[str, Any]:
+    # Inlining lets LLVM see that nothing raises. It then removes the calls into Python that would
+    # report an exception, so that the code can run without Numba.
+    return {"fastmath": kernel.fastmath, "error_model": "numpy", "forceinline": True}
 
 
-def _linked(kernel: Source) -> FunctionType:
-    """The kernel's function, with those that it calls in a form that Numba knows."""
-    code, scope = kernel.function.__code__, dict(kernel.function.__globals__)
+def _link_callees(kernel: KernelSource) -> FunctionType:
+    """A copy of the kernel's function, whose callees are replaced by forms that Numba knows."""
+    code = kernel.function.__code__
+    scope = dict(kernel.function.__globals__)
     for name in code.co_names:
-        if isinstance(callee := scope.get(name), Source):
-            scope[name] = _helper(callee)
-        elif callee is onward or callee is prefetch:
-            scope[name] = intrinsic(_onward if callee is onward else _prefetch)
+        callee = scope.get(name)
+        if isinstance(callee, KernelSource):
+            scope[name] = _jitable(callee)
+        elif callee is pointer_to:
+            scope[name] = intrinsic(_pointer_to_intrinsic)
+        elif callee is prefetch:
+            scope[name] = intrinsic(_prefetch_intrinsic)
     return FunctionType(code, scope)
 
 
 @cache
-def _helper(kernel: Source) -> Any:
-    return register_jitable(**_options(kernel))(_linked(kernel))
+def _jitable(kernel: KernelSource) -> Any:
+    """The form of a kernel that other kernels can call. It keeps its own fast-math flags."""
+    return register_jitable(**_options(kernel))(_link_callees(kernel))
 
 
-def _onward(typing_context: Any, array: Any, i: Any) -> tuple[Any, Any]:
+def _pointer_to_intrinsic(typing_context: Any, array: Any, i: Any) -> tuple[Any, Any]:
+    """The signature and the code generator of `pointer_to`."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.gep(arguments[0], [arguments[1]])
+        pointer, index = arguments
+        return builder.gep(pointer, [index])
 
     return array(array, numba.intp), generate
 
 
-def _prefetch(typing_context: Any, array: Any, i: Any) -> tuple[Any, Any]:
+def _prefetch_intrinsic(typing_context: Any, array: Any, i: Any) -> tuple[Any, Any]:
+    """The signature and the code generator of `prefetch`."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
-        entry = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), pointer)
-        hints = word(0), word(2), word(1)  # to be read, from the second cache, as data
-        builder.call(builder.module.declare_intrinsic("llvm.prefetch", (), kind), [entry, *hints])
+        pointer, index = arguments
+        byte_pointer = ir.IntType(8).as_pointer()
+        int32 = ir.IntType(32)
+        function_type = ir.FunctionType(ir.VoidType(), [byte_pointer, int32, int32, int32])
+        address = builder.bitcast(builder.gep(pointer, [index]), byte_pointer)
+        hints = [int32(PREFETCH_FOR_READING), int32(PREFETCH_INTO_L2), int32(PREFETCH_AS_DATA)]
+        function = builder.module.declare_intrinsic("llvm.prefetch", (), function_type)
+        builder.call(function, [address, *hints])
 
     return numba.void(array, numba.intp), generate

@@ -1,7 +1,10 @@
 """Kernels as C functions, compiled on first need for each list of argument types.
 
-A kernel sees a contiguous array as a pointer to its first entry, and allocates nothing. So its code
-stands alone, and a later process loads it without importing Numba.
+A kernel works on plain pointers and allocates nothing (see `source`). So its machine code needs
+none of Numba's run time, and a later process loads the code from disk without importing Numba.
+
+Three decorators make a kernel. They differ in how far the compiler may change its rounding:
+`strict`, `allow_fma` and `allow_reassociation`.
 """
 
 import ctypes
@@ -14,90 +17,110 @@ import numpy as np
 
 from ...._typing import Array
 from ...runtime import loading
-from . import native, store
-from .settings import changed_settings
-from .source import Source
+from . import machine_code
+from .machine_code import LoadedCode
+from .source import KernelSource
 
-ZERO: Any = np.float32(0)  # a sum that starts here takes the type of its terms
-SCALARS = {"int64": ctypes.c_int64, "float32": ctypes.c_float, "float64": ctypes.c_double}
+# In a kernel, a sum that starts at this zero takes the type of its terms, because float32 is the
+# narrowest floating-point type in use. A sum that starts at 0.0 is in double precision.
+NARROW_ZERO: Any = np.float32(0)
+
+C_SCALAR_TYPES = {"int64": ctypes.c_int64, "float32": ctypes.c_float, "float64": ctypes.c_double}
 
 
-class Kernel(Source):
-    """Calls the compiled form of its function."""
+class JitKernel(KernelSource):
+    """A callable that runs the machine code of its function, with the GIL released."""
 
-    def __init__(self, function: Callable[..., Any], liberties: set[str]) -> None:
-        super().__init__(function, liberties)
-        self._loaded: dict[tuple[Any, ...], Callable[..., Any]] = {}
+    def __init__(self, function: Callable[..., Any], fastmath: set[str]) -> None:
+        super().__init__(function, fastmath)
+        self._by_types: dict[tuple[Any, ...], Callable[..., Any]] = {}
         self.__module__ = function.__module__
 
     def __reduce__(self) -> str:
-        return self.function.__name__  # copied and pickled by name, as a function is
+        """A kernel is copied and pickled by name, as a function is."""
+        return self.function.__name__
 
     def __call__(self, *arguments: Any) -> Any:
         key = tuple([(a.dtype,) if isinstance(a, np.ndarray) else type(a) for a in arguments])
-        if key not in self._loaded:
-            with loading:  # the threads of a pool ask for a new kernel all at once
-                if key not in self._loaded:
-                    self._loaded[key] = self._load([_type_name(a) for a in arguments])
-        passed = [_address(a) if isinstance(a, np.ndarray) else a for a in arguments]
-        return self._loaded[key](*passed)
+        if key not in self._by_types:
+            # The threads of a pool ask for a new kernel all at once, and only one may load it.
+            # A fork also waits for this lock.
+            with loading:
+                if key not in self._by_types:
+                    self._by_types[key] = self._c_function([_type_name(a) for a in arguments])
+        c_arguments = [_address(a) if isinstance(a, np.ndarray) else a for a in arguments]
+        return self._by_types[key](*c_arguments)
 
-    def _load(self, types: list[str]) -> Callable[..., Any]:
-        code = store.read(store.name_for(self.function, types))
-        owner, address = native.load(code) if code else self._compile(types)
-        inputs: list[Any] = [SCALARS.get(kind, ctypes.c_void_p) for kind in types]
-        call = ctypes.CFUNCTYPE(ctypes.c_double if self.returns else None, *inputs)(address)
-        vars(call)["owner"] = owner  # of the memory that holds the code
-        return call
+    def _c_function(self, types: list[str]) -> Callable[..., Any]:
+        """The ctypes function for arguments of the named types, from the cache if possible."""
+        code = machine_code.read_cached(machine_code.cache_name(self.function, types))
+        loaded = machine_code.load(code) if code else self._compile(types)
+        argument_types: list[Any] = [C_SCALAR_TYPES.get(name, ctypes.c_void_p) for name in types]
+        result_type = ctypes.c_double if self.returns_float else None
+        function = ctypes.CFUNCTYPE(result_type, *argument_types)(loaded.address)
+        vars(function)["owner"] = loaded.owner  # This reference keeps the code in memory.
+        return function
 
-    def _compile(self, types: list[str]) -> tuple[Any, int]:
-        """The owner of the code, and the address of its function."""
+    def _compile(self, types: list[str]) -> LoadedCode:
+        """Compile the kernel, and cache its code if other processes can use it."""
         from . import compiler
 
-        # Numba is now imported, and its defaults on this processor may give another name.
-        name = store.name_for(self.function, types)
-        if not (code := store.read(name)):
-            compiled = compiler.compile_kernel(self, types)
-            code = native.extract(compiled, compiler.target())
-            if not code:
-                return compiled, compiled.address
-            if compiler.follows_settings():
-                store.write(name, code)
-        return native.load(code)  # the first process runs the very code that later ones will
+        # With Numba imported, its defaults for this processor are known, and may change the name.
+        name = machine_code.cache_name(self.function, types)
+        code = machine_code.read_cached(name)
+        if code:
+            return machine_code.load(code)
+        cfunc = compiler.compile_kernel(self, types)
+        code = machine_code.extract(cfunc, compiler.configured_target())
+        if not code:
+            return LoadedCode(cfunc, cfunc.address)
+        if compiler.optimises_for_configured_features():
+            machine_code.write_cached(name, code)
+        # The first process runs the extracted code too, so that it rounds as later processes do.
+        return machine_code.load(code)
 
 
-def reordered(function: Callable[..., Any]) -> Kernel:
-    """A kernel whose sums may be vectorised. NaN and inf keep their meaning."""
-    return Kernel(function, {"reassoc", "contract", "nsz"})
+def strict(function: Callable[..., Any]) -> JitKernel:
+    """A kernel whose floating-point operations are performed exactly as written."""
+    return JitKernel(function, set())
 
 
-def fused(function: Callable[..., Any]) -> Kernel:
-    """A kernel that keeps its order, but may multiply and add in one rounding."""
-    return Kernel(function, {"contract"})
+def allow_fma(function: Callable[..., Any]) -> JitKernel:
+    """A kernel that keeps its order of operations, but may use fused multiply-adds."""
+    return JitKernel(function, {"contract"})
 
 
-def as_written(function: Callable[..., Any]) -> Kernel:
-    """A kernel whose operations must keep their order."""
-    return Kernel(function, set())
+def allow_reassociation(function: Callable[..., Any]) -> JitKernel:
+    """A kernel whose sums may be reordered, so that the compiler can vectorise them.
+
+    It may also use fused multiply-adds and ignore the sign of zero. NaN and inf keep their meaning.
+    """
+    return JitKernel(function, {"reassoc", "contract", "nsz"})
 
 
-def packed(array: Array) -> Array:
-    """The array as a kernel can read it, copied only if need be."""
+def contiguous(array: Array) -> Array:
+    """The array in aligned C order, as a kernel needs it. It is copied only if necessary."""
     return array if array.flags.c_contiguous and array.flags.aligned else array.copy()
 
 
 def require_numba() -> None:
-    """Raise ImportError unless Numba can compile. Stored code shows that without importing it."""
-    if not (find_spec("numba") and store.is_stocked()):
+    """Raise ImportError unless Numba can compile.
+
+    A cached kernel proves that this installation of Numba works, and saves the slow import.
+    """
+    if not (find_spec("numba") and machine_code.has_cached_kernels()):
         import_module("numba")
-    if "DISABLE_JIT" in changed_settings():
+    if "DISABLE_JIT" in machine_code.changed_numba_settings():
         raise ImportError("Numba's compiler is switched off")
 
 
 def _type_name(argument: Any) -> str:
+    """The name of an argument's C type, such as "float64", or "float64*" for an array."""
     if isinstance(argument, np.ndarray):
         return f"{argument.dtype}*"
-    return "int64" if isinstance(argument, int | np.integer) else np.dtype(type(argument)).name
+    if isinstance(argument, int | np.integer):
+        return "int64"
+    return np.dtype(type(argument)).name
 
 
 def _address(array: Array) -> int:
