@@ -92,7 +92,7 @@ def test_biters_counts_newton_steps(monkeypatch):
 
     def counted(*arguments):
         root = find_root(*arguments)
-        taken.extend([root.steps] if root.steps else [])
+        taken.extend([root.newton_steps] if root.newton_steps else [])
         return root
 
     monkeypatch.setattr(secular, "find_root", counted)
