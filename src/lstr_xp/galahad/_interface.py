@@ -1,10 +1,15 @@
-"""`LSTR`: GALAHAD's call order and its statuses."""
+"""`LSTR`: the calls of GALAHAD's interface, and the order in which they must come.
+
+A solve is a generator from `_driver.py`, which pauses whenever it needs a product or b. Each call
+of `solve_problem` resumes that generator with the caller's u and v, and returns the next request or
+the exit. This module keeps the generator between the calls, and turns exceptions into statuses.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from errno import ENOMEM
 from os import PathLike
-from typing import Any
+from typing import Any, TypeAlias
 
 from .._backends.runtime import uncompiled
 from .._engine import options as _options
@@ -14,34 +19,43 @@ from .._result import ConvergenceWarning, warn
 from .._status import Status
 from .._storage import numbered, opened
 from .._typing import Array
-from . import _inform, _specfile
-from ._arrays import Arrays
-from ._controls import ControlFields, integer
-from ._driver import Dialogue, ReverseCommunicationDriver
+from ._controls import ControlFields, checked_integer
+from ._driver import FIRST_ALLOCATION, CallerArrays, Dialogue, ReverseCommunicationDriver
 from ._inform import (
     BAD_ARGUMENT,
     BAD_ENTRY,
-    BEGIN,
+    ENTRY_BEGIN,
+    ENTRY_RESTART,
     NO_MEMORY,
     ON_BOUNDARY,
-    RESTART,
     SOLVED,
     InformFields,
+    ProgressPrinter,
+    exit_of,
+    final_inform,
+    interim_inform,
 )
-from ._printing import Log
+from ._specfile import read_controls
+
+# These are m, n and the radius, which the caller repeats in each call of one solve.
+ScalarArguments: TypeAlias = tuple[int, int, float]
 
 
 @dataclass(slots=True)
-class _Solve:
-    """A solve that waits for a reply."""
+class SolveInProgress:
+    """What one solve keeps from one call of `solve_problem` to the next."""
 
     driver: ReverseCommunicationDriver
     dialogue: Dialogue[Outcome]
-    log: Log
-    arguments: tuple[int, int, float]  # m, n and the radius
-    request: int = 0  # none yet
-    x: Array = None  # the caller's, or else zeros to return until the solution is there
-    fills_x: bool = False
+    printer: ProgressPrinter
+    arguments: ScalarArguments
+    # This is the status of the request that awaits its reply. It is None before the first request.
+    open_request: int | None = None
+    # Each request returns this x. It is the caller's array if one was passed, and otherwise zeros.
+    x: Array = None
+    is_callers_x: bool = False
+    # The exit sets this text, which the warning of a failure repeats.
+    exit_cause: str = ""
 
 
 class LSTR:
@@ -52,18 +66,28 @@ class LSTR:
     Any number of instances may be live at once; use one for each thread.
     """
 
+    # The names of these attributes are the keys of a pickle's state, so they must not change.
+    # The inform fields outlive `terminate`, as they do in GALAHAD's C interface.
+    _inform: InformFields | None
+    # This is true between `initialize` and `terminate`.
+    _live: bool
     _controls: ControlFields | None
+    # The driver lasts from one entry with status 1 to the next, so that restarts share it.
     _driver: ReverseCommunicationDriver | None
-    _solve: _Solve | None
+    # This is the solve that waits for a reply, if there is one.
+    _solve: SolveInProgress | None
 
     def __init__(self) -> None:
-        self._inform: InformFields | None = None  # it outlives `terminate`, as in C
+        self._inform = None
         self._clear(live=False)
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(vars(self))
-        state["_controls"] = self._controls and self._controls._asdict()
-        state["_inform"] = self._inform and self._inform._asdict()
+        # A pickle names no private class, so it holds both records as dicts.
+        if self._controls is not None:
+            state["_controls"] = self._controls._asdict()
+        if self._inform is not None:
+            state["_inform"] = self._inform._asdict()
         return numbered(state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -96,7 +120,7 @@ class LSTR:
         _require(self._live, "initialize()", "read_specfile")
         if not isinstance(options, dict):
             raise TypeError(f"options must be a dict, as initialize() returns, got {options!r}")
-        options.update(_specfile.read(path))
+        options.update(read_controls(path))
         return options
 
     def import_control(self, options: Mapping[str, Any] | None = None) -> None:
@@ -105,9 +129,8 @@ class LSTR:
         A control that is left out keeps its value. An unknown key gives a warning.
         """
         _require(self._live, "initialize()", "import_control or load_options")
-        self._controls = (self._controls or ControlFields()).updated(
-            {} if options is None else options
-        )
+        previous = ControlFields() if self._controls is None else self._controls
+        self._controls = previous.updated({} if options is None else options)
 
     load_options = import_control
 
@@ -151,36 +174,40 @@ class LSTR:
         """
         _require(self._live, "initialize()", "solve_problem")
         controls = _require(self._controls, "import_control() or load_options()", "solve_problem")
-        status = integer("status", status)
-        if status == BEGIN:
-            self._driver = self._solve = None
-        elif status == RESTART:
+        status = checked_integer("status", status)
+        if status == ENTRY_BEGIN:
+            self._driver = None
+            self._solve = None
+        elif status == ENTRY_RESTART:
             _require(self._driver, "solve_problem with status 1", "a restart with status 5")
-        elif not (self._solve and status == self._solve.request):
-            return self._refuse(status, Log(controls)), x, u, v
-        solve, self._solve = self._solve, None  # an exception ends the solve
+        elif self._solve is None or status != self._solve.open_request:
+            self._refuse_entry(status, ProgressPrinter(controls))
+            return BAD_ENTRY, x, u, v
+        # An exception must end the solve, so only the next request puts the solve back.
+        solve = self._solve
+        self._solve = None
         try:
-            arguments = _arguments(m, n, radius)
-            if status in (BEGIN, RESTART) or not solve:
-                solve = self._enter(arguments, u, v, controls)
+            arguments = _checked_arguments(m, n, radius)
+            if solve is None or status == ENTRY_RESTART:
+                solve = self._new_solve(arguments, u, v, controls)
             elif arguments != solve.arguments:
                 raise ValueError(
                     f"(m, n, radius) changed from {solve.arguments} to {arguments} in a solve"
                 )
             with solve.driver.arrays.backend.active():
-                status, x, u, v, cause = self._resume(solve, u, v, x)
+                status, x, u, v = self._resume(solve, u, v, x)
         except Exception as error:
-            self._fail(error, Log(controls))
+            self._record_exception(error, ProgressPrinter(controls))
             raise
         if status < SOLVED and status != ON_BOUNDARY:
-            _warn(status, cause, solve.log, ConvergenceWarning)
+            _warn_of_failure(status, solve.exit_cause, solve.printer, ConvergenceWarning)
         return status, x, u, v
 
     def information(self) -> dict[str, Any]:
         """A new dict of the inform fields: of the last solve, or of the present one so far."""
         inform = _require(self._inform, "initialize()", "information")
-        if self._solve:
-            inform = _inform.interim(inform.status, self._solve.log.latest)
+        if self._solve is not None:
+            inform = interim_inform(inform.status, self._solve.printer.latest)
         return inform._asdict()
 
     def terminate(self) -> None:
@@ -189,82 +216,111 @@ class LSTR:
         self._clear(live=False)
 
     def _clear(self, live: bool) -> None:
-        self._live, self._controls, self._driver, self._solve = live, None, None, None
+        self._live = live
+        self._controls = None
+        self._driver = None
+        self._solve = None
 
-    def _enter(
-        self, arguments: tuple[int, int, float], u: Array, v: Array, controls: ControlFields
-    ) -> _Solve:
-        shape, radius = arguments[:2], arguments[2]
-        if not self._driver:
-            self._driver = ReverseCommunicationDriver(Arrays(shape, u, v))
-        elif shape != (before := self._driver.arrays.shape):
-            raise ValueError(f"(m, n) changed from {before} to {shape}; a new A needs status 1")
-        log = Log(controls)
-        return _Solve(self._driver, self._driver.solve(u, radius, controls, log), log, arguments)
+    def _new_solve(
+        self, arguments: ScalarArguments, u: Array, v: Array, controls: ControlFields
+    ) -> SolveInProgress:
+        """Set up the solve for an entry with status 1 or 5. Its dialogue has not yet started."""
+        m, n, radius = arguments
+        shape = (m, n)
+        if self._driver is None:
+            self._driver = ReverseCommunicationDriver(CallerArrays(shape, u, v))
+        first_shape = self._driver.arrays.shape
+        if shape != first_shape:
+            raise ValueError(
+                f"(m, n) changed from {first_shape} to {shape}; a new A needs status 1"
+            )
+        printer = ProgressPrinter(controls)
+        dialogue = self._driver.solve(u, radius, controls, printer)
+        return SolveInProgress(self._driver, dialogue, printer, arguments)
 
     def _resume(
-        self, solve: _Solve, u: Array, v: Array, x: Array
-    ) -> tuple[int, Array, Array, Array, str]:
-        """What `solve_problem` returns, and the cause of an exit."""
-        driver, dialogue = solve.driver, solve.dialogue
-        if x is not None and not (x is solve.x and solve.fills_x):
+        self, solve: SolveInProgress, u: Array, v: Array, x: Array
+    ) -> tuple[int, Array, Array, Array]:
+        """Run the solve to its next request or to its exit, and return (status, x, u, v)."""
+        is_checked_x = solve.is_callers_x and x is solve.x
+        if x is not None and not is_checked_x:
             if x is u:
                 raise ValueError("x and u are one array, but the solution must not overwrite b")
-            driver.arrays.check_x(x)
-            solve.x, solve.fills_x = x, True
+            solve.driver.arrays.check_x(x)
+            solve.x = x
+            solve.is_callers_x = True
+        # A generator that has not started accepts only None.
+        reply: Any = None if solve.open_request is None else (u, v)
         try:
-            ask = dialogue.send((u, v)) if solve.request else next(dialogue)
+            request = solve.dialogue.send(reply)
         except StopIteration as stop:
-            outcome: Outcome = stop.value
-            if solve.fills_x:
-                driver.arrays.fill(solve.x, outcome.x)
-            self._inform = _inform.final(outcome)
-            solve.log.end(self._inform)
-            status, cause = _inform.exit_of(outcome.status)
-            cause += f" {outcome.remarks.note}" if outcome.status is Status.BAD_ADJOINT else ""
-            return status, solve.x if solve.fills_x else outcome.x, u, v, cause
+            status, solution = self._finish(solve, stop.value)
+            return status, solution, u, v
         if solve.x is None:
-            solve.x = driver.zeros("x")
-        solve.log.request(ask.status)
-        solve.request, self._solve, self._inform = ask.status, solve, InformFields(ask.status)
-        return ask.status, solve.x, ask.u, ask.v, ""
+            solve.x = solve.driver.zeros("x")
+        solve.printer.report_request(request.status)
+        solve.open_request = request.status
+        self._solve = solve
+        self._inform = InformFields(request.status)
+        return request.status, solve.x, request.u, request.v
 
-    def _refuse(self, status: int, log: Log) -> int:
-        """Answer a bad entry status. An open request stays open."""
+    def _finish(self, solve: SolveInProgress, outcome: Outcome) -> tuple[int, Array]:
+        """Record and print the exit. Return its status, and the array that holds the solution."""
+        solution = outcome.x
+        if solve.is_callers_x:
+            solve.driver.arrays.fill_x(solve.x, outcome.x)
+            solution = solve.x
+        self._inform = final_inform(outcome)
+        solve.printer.report_exit(self._inform)
+        status, solve.exit_cause = exit_of(outcome.status)
+        if outcome.status is Status.BAD_ADJOINT:
+            solve.exit_cause += f" {outcome.remarks.note}"
+        return status, solution
+
+    def _refuse_entry(self, status: int, printer: ProgressPrinter) -> None:
+        """Report a status that is neither an entry nor the open request, which stays open."""
         self._inform = InformFields(BAD_ENTRY)
-        if self._solve:
-            expected = f"the open request is {self._solve.request}"
-        else:
+        if self._solve is None:
             expected = "no request is open, so a call with status 1 is missing"
-        _warn(BAD_ENTRY, f"The entry status is {status}, but {expected}.", log, RuntimeWarning)
-        return BAD_ENTRY
+        else:
+            expected = f"the open request is {self._solve.open_request}"
+        cause = f"The entry status is {status}, but {expected}."
+        _warn_of_failure(BAD_ENTRY, cause, printer, RuntimeWarning)
 
-    def _fail(self, error: Exception, log: Log) -> None:
-        """Record the status of an exception. A lack of memory becomes GALAHAD's RuntimeError."""
+    def _record_exception(self, error: Exception, printer: ProgressPrinter) -> None:
+        """Set the status for an exception. A lack of memory raises RuntimeError, as in GALAHAD."""
         driver = self._driver
-        if not (isinstance(error, MemoryError) or (driver and driver.arrays.exhausted(error))):
+        is_out_of_memory = isinstance(error, MemoryError) or (
+            driver is not None and driver.arrays.is_out_of_memory(error)
+        )
+        if not is_out_of_memory:
             self._inform = InformFields(BAD_ARGUMENT)
-            log.failure(f"LSTR status {BAD_ARGUMENT}: {error}")
+            printer.report_failure(f"LSTR status {BAD_ARGUMENT}: {error}")
             return
-        name = (driver and driver.allocating) or "u"
+        name = FIRST_ALLOCATION if driver is None else driver.allocating
         self._inform = InformFields(NO_MEMORY, alloc_status=ENOMEM, bad_alloc=name)
         message = f"LSTR status {NO_MEMORY}: the allocation of {name} failed. {error}"
-        log.failure(message)
+        printer.report_failure(message)
         raise RuntimeError(message) from error
 
 
-def _require(state: T | None, missing: str, call: str) -> T:
-    """The state that the `missing` call sets up."""
+def _require(state: T | None, earlier_call: str, present_call: str) -> T:
+    """Return the state that `earlier_call` sets up, or raise an error if that call is missing."""
     if not state:
-        raise RuntimeError(f"call {missing} before {call}")
+        raise RuntimeError(f"call {earlier_call} before {present_call}")
     return state
 
 
-def _arguments(m: Any, n: Any, radius: Any) -> tuple[int, int, float]:
-    return _options.count("m", m, 1), _options.count("n", n, 1), _options.positive("radius", radius)
+def _checked_arguments(m: Any, n: Any, radius: Any) -> ScalarArguments:
+    m = _options.count("m", m, 1)
+    n = _options.count("n", n, 1)
+    radius = _options.positive("radius", radius)
+    return m, n, radius
 
 
-def _warn(status: int, cause: str, log: Log, category: type[Warning]) -> None:
+def _warn_of_failure(
+    status: int, cause: str, printer: ProgressPrinter, category: type[Warning]
+) -> None:
     message = f"LSTR status {status}: {cause}"
-    log.failure(message)
+    printer.report_failure(message)
     warn(message, category)

@@ -1,19 +1,41 @@
-"""The LSTR block of a GALAHAD specification file."""
+"""The reader of specfiles, the text files from which a GALAHAD program takes its controls.
+
+A file may hold blocks for several of GALAHAD's packages. Only the first block for LSTR is read::
+
+    BEGIN LSTR
+      maximum-number-of-iterations  500
+      relative-accuracy-required    1.0D-10  ! A comment starts with "!" or "*".
+    END
+
+Each statement is a line with a keyword and a value in Fortran's notation. People edit these files
+by hand, so the reader accepts several encodings, and skips a bad statement with a warning.
+"""
 
 import codecs
 import os
 import re
 from collections.abc import Callable, Iterator
 from math import isfinite
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._result import warn
-from ._controls import kind_of, suggestion
+from ._controls import control_type, spelling_hint
 
-LARGEST = 2**20  # bytes
-LONGEST_QUOTE = 60  # characters of the file that a message repeats
+# A specfile has a few dozen lines, so a file beyond this size is taken for some other file.
+MAX_SPECFILE_BYTES = 2**20
+# A message repeats at most this many characters of the file, so that it stays readable.
+MAX_CITED_CHARACTERS = 60
 
-KEYWORDS = {
+# In UTF-16, one of the two bytes of each ASCII character is zero. So about half of a specfile's
+# bytes are zero, and they lie all at even or all at odd offsets. The next two margins allow for
+# other characters and for stray zeros. Looser margins would take damaged UTF-8 for UTF-16.
+# More than this share of the bytes must be zero.
+UTF16_ZERO_SHARE = 0.25
+# The zeros at offsets of one parity must outnumber the other zeros by more than this factor.
+UTF16_ZERO_IMBALANCE = 2
+
+# The control that each keyword sets.
+CONTROL_OF_KEYWORD = {
     "error-printout-device": "error",
     "printout-device": "out",
     "print-level": "print_level",
@@ -34,136 +56,219 @@ KEYWORDS = {
     "deallocate-error-fatal": "deallocate_error_fatal",
     "output-line-prefix": "prefix",
 }
+# A logical keyword without a value is true.
 _LOGICALS = {
     **dict.fromkeys(("", "on", "t", "true", ".true.", "yes", "y"), True),
     **dict.fromkeys(("off", "f", "false", ".false.", "no", "n"), False),
 }
-_QUOTES = {'"': '"', "'": "'", "“": "”", "‘": "’"}
-_DASHES = str.maketrans(dict.fromkeys("‐‑‒–—−", "-"))  # what word processors make of "-"
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))  # marks of joined files; DOS's last byte
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16's mark, with which it starts
+_CLOSING_QUOTES = {'"': '"', "'": "'", "“": "”", "‘": "’"}
+# Word processors replace "-" by these dashes, and this table changes them back.
+_PLAIN_DASHES = str.maketrans(dict.fromkeys("‐‑‒–—−", "-"))
+# This table deletes the zero-width marks that remain where files were joined, and the character
+# with which DOS ends a file.
+_DELETE_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+# UTF-32 comes first, because its little-endian mark starts with the mark of UTF-16.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_BEGIN = re.compile(r"begin\s+lstr(?![^\s!*])", re.IGNORECASE)
+
+_LINE_END = re.compile(r"\r\n?|\n")
+# The name must end after "lstr", at a blank, a comment or the end of the line.
+_BLOCK_START = re.compile(r"begin\s+lstr(?![^\s!*])", re.IGNORECASE)
+# The groups are the keyword and the rest of the line.
 _STATEMENT = re.compile(r"([^\s!*]*)\s*(.*)", re.DOTALL)
-_COMMENT = re.compile(r"[!*]")
+_COMMENT_START = re.compile(r"[!*]")
+# Every integer of up to 18 digits fits in 64 bits.
 _INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
-# Fortran writes the exponent after E or D, or after its sign alone.
-_REAL = re.compile(r"([+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+))(?:(?:[ed]|(?=[+-]))([+-]?[0-9]+))?")
+_REAL = re.compile(
+    r"(?P<mantissa>[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+))"
+    # Fortran writes an exponent after E or D, or with only its sign before it.
+    r"(?:(?:[ed]|(?=[+-]))(?P<exponent>[+-]?[0-9]+))?"
+)
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+class SpecfileStatement(NamedTuple):
+    """A line of the block that is neither blank nor a comment."""
+
+    line_number: int
+    keyword: str
+    # This is the rest of the line. It keeps any comment, because a string may hold "!" or "*".
+    value_text: str
+
+
+class ControlAssignment(NamedTuple):
+    """The meaning of a valid statement."""
+
+    control: str
+    value: Any
+
+
+class InvalidStatement(NamedTuple):
+    """The reason why a statement is skipped."""
+
+    reason: str
+
+
+class ValueSyntax(NamedTuple):
+    """The notation for the values of one type."""
+
+    # This function gives the value that a text denotes, or None if the text denotes none.
+    parse: Callable[[str], Any]
+    # A warning names the notation in these words.
+    description: str
+
+
+def read_controls(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The controls that the file sets. Whatever is skipped gives a warning."""
     name = os.fspath(path)
     with open(name, "rb") as file:
-        data = file.read(LARGEST + 1)
-    if len(data) > LARGEST:
+        data = file.read(MAX_SPECFILE_BYTES + 1)
+    if len(data) > MAX_SPECFILE_BYTES:
         raise ValueError(f"{name} is over 1 MiB, which is too large for a specfile")
-    values, complaints = parse(data)
+    values, complaints = _parse_file(data)
     for complaint in complaints:
         warn(f"{name}, {complaint}", UserWarning)
     return values
 
 
-def parse(data: bytes) -> tuple[dict[str, Any], list[str]]:
-    """The controls that a file's bytes set, and what is wrong with it."""
-    text, guessed = _decoded(data)
-    lines = enumerate((line.strip() for line in re.split(r"\r\n?|\n", text)), 1)
-    if not any(_BEGIN.match(line) for _, line in lines):
+def _parse_file(data: bytes) -> tuple[dict[str, Any], list[str]]:
+    """The controls that a file's bytes set, and a complaint for each fault of the file."""
+    text, is_guessed = _decode(data)
+    lines = [line.strip() for line in _LINE_END.split(text)]
+    block_starts = [index for index, line in enumerate(lines) if _BLOCK_START.match(line)]
+    if not block_starts:
         return {}, ["no line starts with BEGIN LSTR, so no control is set"]
-    values, complaints = {}, []
-    for number, keyword, rest in _statements(lines):
-        try:
-            control, value = _setting(keyword, rest)
-        except ValueError as error:
-            complaints.append(f"line {number} is skipped: {error}")
+    values = {}
+    complaints = []
+    for statement in _statements(lines, first=block_starts[0] + 1):
+        meaning = _interpret(statement)
+        if isinstance(meaning, InvalidStatement):
+            complaints.append(f"line {statement.line_number} is skipped: {meaning.reason}")
             continue
+        control, value = meaning
         values[control] = value
-        if guessed and isinstance(value, str) and not value.isascii():
+        if is_guessed and isinstance(value, str) and not value.isascii():
             complaints.append(
-                f"line {number}: the encoding is unknown, and {_cited(value)} is a guess; "
-                "save the file as UTF-8"
+                f"line {statement.line_number}: the encoding is unknown, and {_cited(value)} is a "
+                "guess; save the file as UTF-8"
             )
     return values, complaints
 
 
-def _decoded(data: bytes) -> tuple[str, bool]:
-    """The text, and whether its letters beyond ASCII are guessed."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 4 * data.count(0) > len(data.rstrip(b"\0")):
-        # With no mark, UTF-16 shows in the zero half of each ASCII character.
-        even, odd = data[::2].count(0), data[1::2].count(0)
-        if max(even, odd) > 2 * min(even, odd):
-            encoding = "utf-16-be" if even > odd else "utf-16-le"
+# From bytes to text
+
+
+def _decode(data: bytes) -> tuple[str, bool]:
+    """The file's text, and whether its characters beyond ASCII are a guess."""
+    encoding = _apparent_encoding(data)
     try:
-        text, guessed = data.decode(encoding), False
+        text = data.decode(encoding)
+        is_guessed = False
     except UnicodeDecodeError:
-        encoding = "cp1252" if encoding == "utf-8" else encoding
-        text, guessed = data.removeprefix(codecs.BOM_UTF8).decode(encoding, "replace"), True
-    return text.translate(_INVISIBLE), guessed
+        if encoding == "utf-8":
+            encoding = "cp1252"  # The file is in some legacy code page, and cannot say which.
+        text = data.removeprefix(codecs.BOM_UTF8).decode(encoding, "replace")
+        is_guessed = True
+    return text.translate(_DELETE_INVISIBLE), is_guessed
 
 
-def _statements(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str, str]]:
-    """(line number, keyword, the rest of the line), as far as END."""
-    for number, line in lines:
+def _apparent_encoding(data: bytes) -> str:
+    """The encoding that a byte order mark or the pattern of zero bytes shows, or else UTF-8."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return encoding
+    even_zeros = data[::2].count(0)
+    odd_zeros = data[1::2].count(0)
+    unpadded_length = len(data.rstrip(b"\0"))
+    if even_zeros + odd_zeros > UTF16_ZERO_SHARE * unpadded_length:
+        if even_zeros > UTF16_ZERO_IMBALANCE * odd_zeros:
+            return "utf-16-be"
+        if odd_zeros > UTF16_ZERO_IMBALANCE * even_zeros:
+            return "utf-16-le"
+    return "utf-8"
+
+
+# From lines to controls
+
+
+def _statements(lines: list[str], first: int) -> Iterator[SpecfileStatement]:
+    """The statements from `lines[first]` as far as END or the end of the file."""
+    for line_number, line in enumerate(lines[first:], start=first + 1):
         if line[:3].lower() == "end":
             return
-        if (match := _STATEMENT.match(line)) and match[1]:
-            yield number, match[1], match[2]
+        match = _STATEMENT.match(line)
+        if match and match[1]:
+            yield SpecfileStatement(line_number, keyword=match[1], value_text=match[2])
 
 
-def _setting(keyword: str, rest: str) -> tuple[str, Any]:
-    if not (control := KEYWORDS.get(known := _plain(keyword))):
-        hint = suggestion(known[:LONGEST_QUOTE], KEYWORDS)
-        raise ValueError(f"unknown keyword {_cited(keyword)}{hint}")
-    convert, wanted = _VALUES[kind_of(control)]
-    if (value := convert(rest)) is None:
-        given = _uncommented(rest)
-        raise ValueError(f"{known} needs {wanted}, got {_cited(given) if given else 'nothing'}")
-    return control, value
+def _interpret(statement: SpecfileStatement) -> ControlAssignment | InvalidStatement:
+    keyword = _normalised(statement.keyword)
+    if keyword not in CONTROL_OF_KEYWORD:
+        hint = spelling_hint(keyword[:MAX_CITED_CHARACTERS], CONTROL_OF_KEYWORD)
+        return InvalidStatement(f"unknown keyword {_cited(statement.keyword)}{hint}")
+    control = CONTROL_OF_KEYWORD[keyword]
+    syntax = _SYNTAX_OF_TYPE[control_type(control)]
+    value = syntax.parse(statement.value_text)
+    if value is None:
+        given = _without_comment(statement.value_text)
+        found = _cited(given) if given else "nothing"
+        return InvalidStatement(f"{keyword} needs {syntax.description}, got {found}")
+    return ControlAssignment(control, value)
 
 
-def _logical(rest: str) -> bool | None:
-    return _LOGICALS.get(_plain(rest))
+def _parse_logical(text: str) -> bool | None:
+    return _LOGICALS.get(_normalised(text))
 
 
-def _integer(rest: str) -> int | None:
-    return int(word) if _INTEGER.fullmatch(word := _plain(rest)) else None
+def _parse_integer(text: str) -> int | None:
+    word = _normalised(text)
+    return int(word) if _INTEGER.fullmatch(word) else None
 
 
-def _real(rest: str) -> float | None:
-    if not (match := _REAL.fullmatch(_plain(rest))):
+def _parse_real(text: str) -> float | None:
+    match = _REAL.fullmatch(_normalised(text))
+    if not match:
         return None
-    return number if isfinite(number := float(f"{match[1]}e{match[2] or 0}")) else None
+    parts = match.groupdict(default="0")
+    number = float(f"{parts['mantissa']}e{parts['exponent']}")
+    return number if isfinite(number) else None
 
 
-def _string(rest: str) -> str | None:
-    """The text in quotes, which is how `prefix` holds it."""
-    if rest[:1] not in _QUOTES:
-        return f'"{text}"' if (text := _uncommented(rest)) else None
-    text, closed, after = rest[1:].partition(_QUOTES[rest[0]])
-    quote = "'" if rest[0] == "'" else '"'
-    return quote + text + quote if closed and not _uncommented(after) else None
+def _parse_string(text: str) -> str | None:
+    """The string inside ASCII quotes, which is the form that the control `prefix` has."""
+    opening_quote = text[:1]
+    if opening_quote not in _CLOSING_QUOTES:
+        content = _without_comment(text)
+        return f'"{content}"' if content else None
+    content, closing_quote, remainder = text[1:].partition(_CLOSING_QUOTES[opening_quote])
+    if not closing_quote or _without_comment(remainder):
+        return None
+    quote = "'" if opening_quote == "'" else '"'
+    return quote + content + quote
 
 
-_VALUES: dict[type, tuple[Callable[[str], Any], str]] = {
-    bool: (_logical, "yes or no"),
-    int: (_integer, "an integer"),
-    float: (_real, "a number such as 0.5 or 1.0D-8"),
-    str: (_string, "a string in matching quotes"),
+_SYNTAX_OF_TYPE: dict[type, ValueSyntax] = {
+    bool: ValueSyntax(_parse_logical, "yes or no"),
+    int: ValueSyntax(_parse_integer, "an integer"),
+    float: ValueSyntax(_parse_real, "a number such as 0.5 or 1.0D-8"),
+    str: ValueSyntax(_parse_string, "a string in matching quotes"),
 }
 
 
-def _uncommented(text: str) -> str:
-    return _COMMENT.split(text, maxsplit=1)[0].strip()
+def _without_comment(text: str) -> str:
+    return _COMMENT_START.split(text, maxsplit=1)[0].strip()
 
 
-def _plain(text: str) -> str:
-    return _uncommented(text).lower().translate(_DASHES)
+def _normalised(text: str) -> str:
+    """The text without its comment, in lower case and with ASCII dashes."""
+    return _without_comment(text).lower().translate(_PLAIN_DASHES)
 
 
 def _cited(text: str) -> str:
-    return repr(text if len(text) <= LONGEST_QUOTE else text[:LONGEST_QUOTE] + "...")
+    """Text from the file as a message shows it: in quotes, and shortened if it is long."""
+    if len(text) > MAX_CITED_CHARACTERS:
+        text = text[:MAX_CITED_CHARACTERS] + "..."
+    return repr(text)
