@@ -1,7 +1,12 @@
-"""What the front ends know of gradients."""
+"""The interface between the front ends and automatic differentiation.
 
+A front end makes a tape from its arguments, solves with the tape's `A`, and passes the results
+through `attach` or `attach_batch`. The iteration itself is never recorded.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 from .._batch.result import ItemResults
 from .._engine.options import Options
@@ -18,27 +23,31 @@ class SolverArguments(NamedTuple):
     options: Options
 
 
-class Tape:
-    """Ties a solution to the arguments that it came from. This one, without autograd, is idle."""
+class Tape(ABC):
+    """Connects a solution to the arguments that it came from, so that gradients can reach them."""
 
-    __slots__ = ("A",)
+    __slots__ = ()
 
-    def __init__(self, A: Any) -> None:
-        self.A = A  # what the solve must use in place of the caller's A
+    # The solve must use this in place of the caller's A.
+    A: Any
 
+    @abstractmethod
     def arguments(self, b: Array, options: dict[str, Any]) -> SolverArguments:
-        """Those of a copy of the solver, from the b and the options that it has kept."""
-        return SolverArguments(self.A, b, cast(Options, options))
+        """The arguments for a copy of a `Solver`, given the b and the options that it has kept."""
 
+    @abstractmethod
     def begin(self) -> None:
-        """Prepare for a further solve."""
+        """Prepare for a further solve by the same `Solver`."""
 
+    @abstractmethod
     def attach(
         self, results: list[Result], goals: Sequence[Goal], values: Sequence[Any]
     ) -> list[Result]:
-        """The results with gradients. `values` are the caller's numbers behind the goals."""
-        return results
+        """The results, each with a differentiable x.
 
+        `values` holds the radius, noise norm or multiplier of each goal as the caller gave it.
+        """
+
+    @abstractmethod
     def attach_batch(self, x: Array, items: ItemResults, kind: type[Goal], value: Any) -> Array:
-        """A batch's x with its gradient."""
-        return x
+        """The x of a batch, made differentiable. `value` is as the caller gave it."""

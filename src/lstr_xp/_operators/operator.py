@@ -1,14 +1,14 @@
-"""What lets a dataclass extend `Operator` freely, although `rmatvec` is optional.
+"""The public `Operator`, and the tests that tell a matrix-free A from a matrix.
 
-A dataclass inherits its base's fields with their order and their defaults. If `rmatvec` had a
-default, no subclass could add a field without one. If `x_shape` were a field, it would overwrite a
-subclass's attribute of that name, or move a subclass's field of that name ahead of the others.
+The code ahead of `Operator` lets a user's dataclass extend it freely, although `rmatvec` is
+optional. A dataclass inherits its base's fields with their order and their defaults. If `rmatvec`
+had a default, no subclass could add a field without one. If `x_shape` were a field, it would
+overwrite a subclass's attribute of that name, or move a subclass's field of that name ahead of the
+other fields.
 
 So subclasses inherit only `matvec`, `rmatvec` and `dtype`, and `rmatvec` has no default. The call
 ``Subclass(matvec, x_shape=...)`` is added to a dataclass when its first instance is made, because
 Python has no hook that runs after a class decorator.
-
-Matrix-free A: the public `Operator`, and its products as maps on flat vectors.
 """
 
 import inspect
@@ -20,7 +20,8 @@ from typing import Any, Self
 
 from .._typing import Array
 
-FIELDS = "__dataclass_fields__"
+# The attribute in which `dataclass` stores the fields of a class.
+DATACLASS_FIELDS = "__dataclass_fields__"
 
 
 class NoneByDefault:
@@ -30,7 +31,8 @@ class NoneByDefault:
     """
 
     def __set_name__(self, owner: type[Any], name: str) -> None:
-        self._owner, self._name = owner, name
+        self._owner = owner
+        self._name = name
 
     def __get__(self, instance: Any, owner: type[Any]) -> Any:
         if instance is None:
@@ -39,17 +41,20 @@ class NoneByDefault:
 
 
 class OptionalAdjoint:
-    """The base of `Operator`. It holds no state."""
+    """The stateless base of `Operator`, which lets each dataclass below it take `x_shape`."""
 
     rmatvec: Any = NoneByDefault()
     x_shape: Any = NoneByDefault()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         for base in cls.__mro__:
-            if isinstance(vars(base).get(FIELDS), dict) and issubclass(base, OptionalAdjoint):
-                _extend(base)
+            is_unmodified_dataclass = isinstance(vars(base).get(DATACLASS_FIELDS), dict)
+            if is_unmodified_dataclass and issubclass(base, OptionalAdjoint):
+                _allow_x_shape(base)
         new = super().__new__
-        return new(cls) if new is object.__new__ else new(cls, *args, **kwargs)
+        if new is object.__new__:  # It refuses arguments, which another base may need.
+            return new(cls)
+        return new(cls, *args, **kwargs)
 
 
 @dataclass
@@ -59,11 +64,11 @@ class _XShapeField:
     x_shape: Any = field(default=None, kw_only=True)
 
 
-class _Fields:
-    """A dataclass's fields. They include `x_shape` for an instance that was given one.
+class _FieldsWithXShape:
+    """A descriptor for a dataclass's fields, which adds `x_shape` for an instance that has one.
 
-    `dataclasses.replace` reads them from the instance, and so keeps its `x_shape`. The decorator
-    of a subclass reads them from the class.
+    `dataclasses.replace` reads the fields from the instance, and so keeps its `x_shape`. The
+    decorator of a subclass reads the fields from the class, and does not see `x_shape`.
     """
 
     def __init__(self, fields: dict[str, Field[Any]]) -> None:
@@ -76,23 +81,24 @@ class _Fields:
         return self._fields
 
 
-def _extend(cls: type[Any]) -> None:
+def _allow_x_shape(cls: type[Any]) -> None:
     """Let a dataclass take `x_shape` in place of `rmatvec`."""
-    fields = getattr(cls, FIELDS)
+    fields = getattr(cls, DATACLASS_FIELDS)
     if "__init__" in vars(cls):
         cls.__init__ = _with_optional_rmatvec(cls.__init__)
-    setattr(cls, FIELDS, _Fields(fields))  # This marks the class as done, so it comes last.
+    # Replacing the dict of fields marks the class as modified, so that comes last.
+    setattr(cls, DATACLASS_FIELDS, _FieldsWithXShape(fields))
 
 
 def _with_optional_rmatvec(init: Callable[..., None]) -> Callable[..., None]:
+    """A dataclass's `__init__`, wrapped if it requires `rmatvec` or does not take `x_shape`."""
     parameters = inspect.signature(init).parameters
     if "rmatvec" not in parameters:
         return init
     rmatvec = parameters["rmatvec"]
     is_required = rmatvec.default is rmatvec.empty
-    takes_x_shape = "x_shape" in parameters or any(
-        parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()
-    )
+    takes_any_keyword = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    takes_x_shape = "x_shape" in parameters or takes_any_keyword
     if takes_x_shape and not is_required:
         return init
     position = list(parameters).index("rmatvec")
@@ -171,7 +177,7 @@ class Operator(OptionalAdjoint):
         if self.rmatvec is not None or self.x_shape is None:
             hint = "; in PyTorch and JAX, x_shape derives it" if self.rmatvec is None else ""
             raise TypeError(f"rmatvec must be callable, got {self.rmatvec!r}{hint}")
-        if not _holds_shapes(self.x_shape):
+        if not _is_tree_of_shapes(self.x_shape):
             raise TypeError(
                 f"x_shape must be a shape of positive integers, or a tree of them, got "
                 f"{self.x_shape!r}"
@@ -187,26 +193,28 @@ class ComplexLinear(Operator):
 
 
 def is_shape(value: Any) -> bool:
+    """Whether the value is a positive integer, or a tuple or list of positive integers."""
     lengths = value if isinstance(value, tuple | list) else [value]
     return all(isinstance(n, Integral) and not isinstance(n, bool) and int(n) > 0 for n in lengths)
 
 
-def _holds_shapes(value: Any) -> bool:
+def _is_tree_of_shapes(value: Any) -> bool:
     if is_shape(value):
         return True
     parts = [*value.values()] if isinstance(value, dict) else value
-    return isinstance(parts, tuple | list) and bool(parts) and all(map(_holds_shapes, parts))
+    return isinstance(parts, tuple | list) and bool(parts) and all(map(_is_tree_of_shapes, parts))
 
 
 def is_matrix_free(A: Any) -> bool:
-    """Whether A is known by its products. Having only one of them is an error."""
-    has = {name: callable(getattr(A, name, None)) for name in ("matvec", "rmatvec")}
-    if has["matvec"] != has["rmatvec"]:
-        missing = "rmatvec" if has["matvec"] else "matvec"
+    """Whether A is known by its products. Having only one product is an error."""
+    has_matvec = callable(getattr(A, "matvec", None))
+    has_rmatvec = callable(getattr(A, "rmatvec", None))
+    if has_matvec != has_rmatvec:
+        missing = "rmatvec" if has_matvec else "matvec"
         raise TypeError(f"A ({type(A).__name__}) has no {missing}; LSTR needs both Ax and Aᴴy")
-    if not has["matvec"] and callable(A):
+    if not has_matvec and callable(A):
         raise TypeError(f"A is a function, {A!r}; pass lstr_xp.Operator(matvec, rmatvec)")
-    return has["matvec"]
+    return has_matvec
 
 
 def stands_for_matrix(A: Any) -> bool:

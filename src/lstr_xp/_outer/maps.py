@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from math import prod
 from typing import Any
 
@@ -12,8 +11,8 @@ import numpy as np
 from .._backends.backend import Backend, is_complex
 from .._backends.vectors import LinearMap, Product, Vectors
 from .._engine.problem import Problem
+from .._operators.complex import ComplexAdapter, ComplexConversions, FieldCase
 from .._operators.operator import is_matrix_free, stands_for_matrix
-from .._operators.products import by_parts
 from .._typing import Array
 
 
@@ -33,13 +32,13 @@ def penalty_map(L: Any, problem: Problem, real: Vectors) -> LinearMap:
     """L, or the identity for None."""
     if L is None:
         return LinearMap(lambda v: v, lambda u: u, real, 0)
-    backend, n = problem.backend.local(), problem.shape[1]
+    backend = problem.backend.local()
     with _named():
         if is_matrix_free(L):
-            products = _Products(L, backend, problem)
+            products = _RegularizerProducts(L, backend, problem)
             return LinearMap(products.forward, products.adjoint, real, 0)
         L = backend.accept_matrix(L)
-        _check_shape(tuple(L.shape), n)
+        _check_shape(tuple(L.shape), problem.shape[1])
         if is_complex(backend.working_dtype(A=L.dtype)) and not problem.vectors.is_complex:
             raise TypeError("A is complex, but x is real; stack its real and imaginary parts")
         return _on_reals(backend, backend.matrix_map(L, problem.vectors.precision), real)
@@ -50,12 +49,14 @@ def declares_complex(L: Any) -> bool:
     return dtype is not None and is_complex(dtype)
 
 
-class _Products:
-    """Those of a matrix-free L, with their results checked. The first shows the shape of Lx."""
+class _RegularizerProducts:
+    """The checked products of a matrix-free L. Each Lx shows the shape and field of L's range."""
 
     def __init__(self, L: Any, backend: Backend, problem: Problem) -> None:
         self._L, self._backend, self._precision = L, backend, problem.vectors.precision
-        self._x_shape, self._shape, self._complex = problem.x_shape, tuple[int, ...](), False
+        self._x_shape = problem.x_shape
+        self._shape: tuple[int, ...] = ()
+        self._adapter = self._adapter_for(image_is_complex=False)
         if stands_for_matrix(L):
             _check_shape(tuple(L.shape), problem.shape[1])
             self._x_shape = (problem.shape[1],)
@@ -63,14 +64,17 @@ class _Products:
         self._by_parts = is_real and self._precision.is_complex
 
     def forward(self, v: Array) -> Array:
-        image = self._apply("matvec", v, self._x_shape, self._precision.is_complex)
-        self._shape, self._complex = tuple(image.shape), is_complex(image.dtype)
+        image = self._apply("matvec", self._adapter.unpack_x(v), self._x_shape)
+        self._shape = tuple(image.shape)
+        image_is_complex = is_complex(image.dtype)
+        if image_is_complex != self._adapter.packs_data:
+            self._adapter = self._adapter_for(image_is_complex)
         if not prod(self._shape):
             raise ValueError(f"the regularizer's matvec returned shape {self._shape}")
-        return self._flat(image, self._complex)
+        return self._adapter.pack_data(self._flat(image, image_is_complex))
 
     def adjoint(self, u: Array) -> Array:
-        w = self._apply("rmatvec", u, self._shape, self._complex)
+        w = self._apply("rmatvec", self._adapter.unpack_data(u), self._shape)
         if tuple(w.shape) != self._x_shape:
             raise ValueError(
                 f"the regularizer's rmatvec returned shape {tuple(w.shape)}, "
@@ -81,36 +85,36 @@ class _Products:
                 f"the regularizer's rmatvec returned {w.dtype}, but x is real; return the real "
                 "part, or give the regularizer a complex dtype for a complex x"
             )
-        return self._flat(w, self._precision.is_complex)
+        return self._adapter.pack_x(self._flat(w, self._precision.is_complex))
 
-    def _apply(self, name: str, reals: Array, shape: tuple[int, ...], paired: bool) -> Array:
+    def _adapter_for(self, image_is_complex: bool) -> ComplexAdapter:
+        case = FieldCase.for_real_vectors(self._precision.is_complex, image_is_complex)
+        return ComplexAdapter(case, ComplexConversions.of(self._backend))
+
+    def _apply(self, name: str, vector: Array, shape: tuple[int, ...]) -> Array:
         backend = self._backend
 
         def product(array: Array) -> Array:
             image = backend.call(getattr(self._L, name), backend.deliver(array))
             return backend.accept(f"the result of the regularizer's {name}", image)
 
-        apply: Product = by_parts(backend, product) if self._by_parts else product
+        apply: Product = self._adapter.by_parts(product) if self._by_parts else product
         try:
-            return apply(backend.reshape(backend.as_complex(reals) if paired else reals, shape))
+            return apply(backend.reshape(vector, shape))
         except NotImplementedError as error:
             raise TypeError(f"the regularizer does not implement {name}") from error
 
-    def _flat(self, array: Array, paired: bool) -> Array:
+    def _flat(self, array: Array, as_complex: bool) -> Array:
         backend, precision = self._backend, self._precision
-        array = backend.cast(array, precision.complex_name if paired else precision.real_name)
-        array = backend.reshape(array, (prod(array.shape),))
-        return backend.as_reals(array) if paired else array
+        array = backend.cast(array, precision.complex_name if as_complex else precision.real_name)
+        return backend.reshape(array, (prod(array.shape),))
 
 
 def _on_reals(backend: Backend, A: LinearMap, real: Vectors) -> LinearMap:
     if not A.vectors.is_complex:
         return A
-
-    def apply(product: Product, reals: Array) -> Array:
-        return backend.as_reals(product(backend.as_complex(reals)))
-
-    return LinearMap(partial(apply, A.forward), partial(apply, A.adjoint), real, A.cost)
+    adapter = ComplexAdapter(FieldCase.PACKED_BOTH, ComplexConversions.of(backend))
+    return LinearMap(*adapter.maps(A.forward, A.adjoint), real, A.cost)
 
 
 def _check_shape(shape: tuple[int, ...], n: int) -> None:
