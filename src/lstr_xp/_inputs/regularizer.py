@@ -1,4 +1,9 @@
-"""L in any form as a matrix, an object that stands for one, or an `Operator` on arrays like x."""
+"""Rewrites the regulariser L of ‖L(x − center)‖ so that L acts on the engine's x.
+
+A matrix, or an object that stands for one as SciPy's `LinearOperator` does, needs no rewriting. Any
+other L becomes an `Operator` on single arrays. The caller's L may be foreign, may lack `rmatvec`,
+and may take and return trees.
+"""
 
 from math import prod
 from typing import Any
@@ -8,76 +13,100 @@ from .._backends.vectors import Product
 from .._operators.operator import Operator, stands_for_matrix
 from .._typing import Array
 from . import foreign
-from .derived import derived_adjoint, shapes_of
-from .flat import Side
+from .derived import derived_adjoint, read_x_shape
+from .trees import VectorForm
 
 
-def plain_regularizer(backend: Backend, L: Any, x: Side) -> Any:
-    """`x` is that of A, whose first product comes before any of L."""
+def flat_regularizer(backend: Backend, L: Any, x_form: VectorForm) -> Any:
+    """L as the engine takes it.
+
+    `x_form` is shared with A. The first product of A precedes every product of L, so the form is
+    known by the time that L needs it.
+    """
     if foreign.is_foreign(L):
-        adapted = foreign.adapted("regularizer", L)
-        if foreign.takes_many(L):
-            adapted = _on_parts(adapted, x)
-        return Regularizer(backend, adapted, x, foreign.input_shape(L))()
+        operator = foreign.as_operator("regularizer", L)
+        if foreign.takes_unpacked_tuple(L):
+            operator = _with_unstacked_x(operator, x_form)
+        return RegularizerAdapter(backend, operator, x_form, foreign.stated_x_shape(L)).operator()
     if isinstance(L, Operator) and L.rmatvec is None:
         backend.require_autodiff()
-        return Regularizer(backend, L, x, L.x_shape)()
+        return RegularizerAdapter(backend, L, x_form, L.x_shape).operator()
     has_products = all(callable(getattr(L, name, None)) for name in ("matvec", "rmatvec"))
-    return Regularizer(backend, L, x, None)() if has_products and not stands_for_matrix(L) else L
+    if has_products and not stands_for_matrix(L):
+        return RegularizerAdapter(backend, L, x_form, None).operator()
+    return L
 
 
-class Regularizer:
-    """Learns the form of Lx from the first `matvec`, which must precede the first `rmatvec`."""
+class RegularizerAdapter:
+    """The products of a matrix-free L, on single arrays.
 
-    def __init__(self, backend: Backend, L: Any, x: Side, x_shape: Any) -> None:
-        """`x_shape` is what L states, or None. A flat x is reshaped to it."""
-        self._backend, self._L, self._x, self._x_shape = backend, L, x, x_shape
-        self._image = Side("the regularizer's matvec(x)")
-        self._stated = None if x_shape is None else shapes_of(x_shape)
-        self._adjoints: dict[str, Product] = {}  # the derived ones, for each dtype of x
-        self._last: tuple[tuple[int, ...], str] = (), ""  # the shape and dtype of x
+    The first `matvec` shows the form of Lx, and the shape and dtype of x. So that call must precede
+    the first `rmatvec`.
+    """
 
-    def __call__(self) -> Operator:
+    def __init__(self, backend: Backend, L: Any, x_form: VectorForm, x_shape: Any) -> None:
+        """`x_shape` is the shape of x that L states, or None. A flat x is reshaped to it."""
+        self._backend = backend
+        self._L = L
+        self._x_form = x_form
+        self._image_form = VectorForm("the regularizer's matvec(x)")
+        self._x_shape = x_shape
+        self._stated = None if x_shape is None else read_x_shape(x_shape)
+        # If L lacks `rmatvec`, an adjoint is derived for each dtype of x.
+        self._derived_adjoints: dict[str, Product] = {}
+        # These describe the x of the latest `matvec`. The dtype is empty before the first call.
+        self._last_shape: tuple[int, ...] = ()
+        self._last_dtype = ""
+
+    def operator(self) -> Operator:
         return Operator(self._matvec, self._rmatvec, dtype=getattr(self._L, "dtype", None))
 
     def _matvec(self, x: Array) -> Array:
-        self._last = tuple(x.shape), dtype_name(x.dtype)
-        return self._image.join(self._L.matvec(self._argument(x)), x)
+        self._last_shape = tuple(x.shape)
+        self._last_dtype = dtype_name(x.dtype)
+        return self._image_form.join(self._L.matvec(self._argument(x)), x)
 
     def _rmatvec(self, y: Array) -> Array:
-        backend, (shape, dtype) = self._backend, self._last
+        backend, shape, dtype = self._backend, self._last_shape, self._last_dtype
         if not dtype:
             raise RuntimeError("the regularizer's rmatvec was called before its matvec")
         if self._L.rmatvec is None:
-            if dtype not in self._adjoints:
+            if dtype not in self._derived_adjoints:
                 zero = backend.zeros(shape, dtype)
-                self._adjoints[dtype] = derived_adjoint(backend, self._matvec, zero)
-            return self._adjoints[dtype](y)
-        name, image = "the regularizer's rmatvec(y)", self._L.rmatvec(self._image.split(y))
-        if self._x.layout:
-            return self._x.layout.join(name, image)
-        return backend.reshape(backend.input_array(name, image), shape) if self._stated else image
+                self._derived_adjoints[dtype] = derived_adjoint(backend, self._matvec, zero)
+            return self._derived_adjoints[dtype](y)
+        name = "the regularizer's rmatvec(y)"
+        image = self._L.rmatvec(self._image_form.split(y))
+        if self._x_form.layout:
+            return self._x_form.layout.join(name, image)
+        if self._stated:
+            return backend.reshape(backend.input_array(name, image), shape)
+        return image
 
     def _argument(self, x: Array) -> Any:
+        """The engine's x in the form that L takes, checked against the shape that L states."""
         if not self._stated:
-            return self._x.split(x)
+            return self._x_form.split(x)
         structure, shapes = self._stated
-        if self._x.layout:
-            tree = self._x.split(x)
-            parts = [] if structure.is_leaf else structure.leaves("x, for the regularizer,", tree)
-            if [tuple(part.shape) for _, part in parts] == shapes:
-                return tree
-        elif structure.is_leaf and _fits(tuple(x.shape), shapes[0]):
-            return self._backend.reshape(x, shapes[0])
-        found = "is a tree of other shapes" if self._x.layout else f"has shape {tuple(x.shape)}"
+        if self._x_form.layout:
+            tree = self._x_form.split(x)
+            if not structure.is_leaf:
+                leaves = structure.leaves("x, for the regularizer,", tree)
+                if [tuple(leaf.shape) for _, leaf in leaves] == shapes:
+                    return tree
+            found = "is a tree of other shapes"
+        else:
+            if structure.is_leaf and _may_reshape(tuple(x.shape), shapes[0]):
+                return self._backend.reshape(x, shapes[0])
+            found = f"has shape {tuple(x.shape)}"
         raise ValueError(f"regularizer takes the shape {self._x_shape}, but x {found}")
 
 
-def _on_parts(L: Operator, x: Side) -> Operator:
-    """L with a stacked x handed to it as the tuple that x was stacked from."""
-    return Operator(lambda value: L.matvec(tuple(value) if x.stack else value), L.rmatvec)
+def _with_unstacked_x(L: Operator, x_form: VectorForm) -> Operator:
+    """An L that receives a stacked x as the tuple from which x was stacked."""
+    return Operator(lambda x: L.matvec(tuple(x) if x_form.stack else x), L.rmatvec)
 
 
-def _fits(shape: tuple[int, ...], stated: tuple[int, ...]) -> bool:
-    """A vector or a column may take any shape of its size."""
+def _may_reshape(shape: tuple[int, ...], stated: tuple[int, ...]) -> bool:
+    """Whether x has the stated shape, or is a vector or a column of the stated size."""
     return shape == stated or (prod(shape) == prod(stated) and shape[1:] in ((), (1,)))
