@@ -3,7 +3,7 @@
 These formats have no number, and name classes by the private modules that held them. This file
 serves those names, whether or not such a module still exists. The old name of a public class gives
 that class. The name of a private class gives a stand-in, which only receives the stored attributes.
-`converted` then turns a state that holds stand-ins into a state of format 3.
+`to_format_3` then turns a state that holds stand-ins into a state of format 3.
 
 Everything here describes files that already exist, so nothing here follows a change of the other
 modules, and nothing is imported from them.
@@ -21,126 +21,150 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-State = dict[str, Any]
+PickleState = dict[str, Any]
 
 
-# Stand-ins for the private classes
+# Stand-ins for the private classes. The stored files fix the names of their attributes.
 
 
-class Units(NamedTuple):
+class StoredUnits(NamedTuple):
+    """The two norms by which the subproblem was normalised."""
+
     b: float  # ‖b‖
     a: float  # ‖Aᴴb‖ / ‖b‖
 
 
-class Radius:
+class StoredRadius:
+    """The goal ‖x‖ ≤ Δ, with the caller's Δ."""
+
+    goal_name = "radius"
     given: float
 
 
-class Multiplier:
+class StoredMultiplier:
+    """The goal of a fixed multiplier, with the caller's λ."""
+
+    goal_name = "multiplier"
     given: float
 
 
-class Noise:
-    noise: float  # relative to ‖b‖
+class StoredNoiseNorm:
+    """The goal of the discrepancy principle, with the noise norm divided by ‖b‖."""
+
+    goal_name = "noise_norm"
+    noise: float
 
 
-GOAL_NAMES = {"Radius": "radius", "Multiplier": "multiplier", "Noise": "noise_norm"}
+StoredGoal = StoredRadius | StoredMultiplier | StoredNoiseNorm
 
 
-class History:
+class StoredHistory:
     """The trace of a search, in the units of the subproblem."""
 
-    # λ, ‖y‖², ‖r‖² + λ‖y‖², ‖g‖, and the iteration that met the boundary or else 0.
+    # Each step has λ, ‖y‖², ‖r‖² + λ‖y‖², ‖g‖, and the iteration that met the boundary or else 0.
+    # Here y is the solution of the subproblem.
     _trace: list[tuple[float, float, float, float, int]]
     _radius: float
-    _units: Units
+    _units: StoredUnits
     _item: int
 
-    def stored(self) -> Any:
+    def as_format_3(self) -> Any:
         """The fields of an `Iteration` for each step."""
         b, a = self._units
         rows = []
-        for k, (multiplier, square, damped, gradient, crossing) in enumerate(self._trace, 1):
-            if crossing and self._radius < inf:
-                square = self._radius * self._radius
-            x_norm = sqrt(square) * (b / a)
-            residual_norm = sqrt(max(damped - multiplier * square, 0.0)) * b
-            norms = x_norm, residual_norm, gradient * a * b
-            rows.append((k, *norms, multiplier * a * a, crossing > 0, self._item))
+        for k, step in enumerate(self._trace, 1):
+            multiplier, y_squared, damped_squared, gradient, boundary_iteration = step
+            if boundary_iteration and self._radius < inf:
+                y_squared = self._radius * self._radius
+            x_norm = sqrt(y_squared) * (b / a)
+            residual_norm = sqrt(max(damped_squared - multiplier * y_squared, 0.0)) * b
+            gradient_norm = gradient * a * b
+            on_boundary = boundary_iteration > 0
+            norms = (x_norm, residual_norm, gradient_norm)
+            rows.append((k, *norms, multiplier * a * a, on_boundary, self._item))
         return rows
 
 
-class Replay(History):
+class StoredItemHistory(StoredHistory):
     """The bidiagonal matrix of one item of a batch. The trace is empty until it has been read."""
 
     _columns: list[list[float]]
-    _goal: Any  # a `Radius`, `Multiplier` or `Noise`
+    _goal: StoredGoal
     _tolerance: float
 
-    def stored(self) -> Any:
+    def as_format_3(self) -> Any:
         if self._trace:
-            return super().stored()
-        goal, name = self._goal, GOAL_NAMES[type(self._goal).__name__]
+            return super().as_format_3()
+        goal = self._goal
+        value = goal.noise * self._units.b if isinstance(goal, StoredNoiseNorm) else goal.given
         return {
             "columns": self._columns,
-            "goal": name,
-            "value": goal.noise * self._units.b if name == "noise_norm" else goal.given,
+            "goal": goal.goal_name,
+            "value": value,
             "tolerance": self._tolerance,
             "units": tuple(self._units),
             "item": self._item,
         }
 
 
-class Traces(NamedTuple):
+class StoredBidiagonals(NamedTuple):
     """The bidiagonal matrices of a range of items."""
 
     items: range
     columns: Any
-    kind: type[Radius | Multiplier | Noise]
-    numbers: Any
+    kind: type[StoredGoal]
+    numbers: Any  # The rows hold the goals, the tolerances and the two units.
 
-    def stored(self) -> State:
+    def as_format_3(self) -> PickleState:
         values, tolerances, *units = self.numbers
         return {
             "first_item": self.items.start,
             "columns": self.columns,
-            "goal": GOAL_NAMES[self.kind.__name__],
+            "goal": self.kind.goal_name,
             "values": values,
             "tolerances": tolerances,
             "units": tuple(units),
         }
 
 
-class Items:
+class StoredItemResults:
+    """The results of a batch in format 2: vectors of fields, and some complete `Result`s."""
+
     fields: dict[str, Any]
     made: dict[int, Any]
-    traces: list[Traces]
+    traces: list[StoredBidiagonals]
 
 
-class Arguments(NamedTuple):
+class StoredSolverArguments(NamedTuple):
+    """The arguments from which a restored `Solver` starts."""
+
     A: Any
     b: Any
     options: dict[str, Any]
 
 
-class Labels:
+class StoredLabels:
+    """The names and shapes of the leaves of a fit's parameters."""
+
     _names: list[str]
     _shapes: list[tuple[int, ...]]
 
 
-class Covariance:
-    _J: Any  # Rᵀ of J = QR for each item, or None if J was not formed
+class StoredCovariance:
+    """The data from which a `FitResult` computes the covariance of its parameters."""
+
+    _J: Any  # This is Rᵀ of J = QR for each item, or None if J was not formed.
     _m: int
     _eps: float
     _norm: Any
     _fixed: Any
-    _labels: Labels
+    _labels: StoredLabels
     _places: tuple[list[int], int] | None
     _batch: bool
     _dtype: Any
     _device: Any
 
-    def stored(self) -> State:
+    def as_format_3(self) -> PickleState:
         return {
             "factors": None if self._J is None else self._J.swapaxes(1, 2),
             "residual_norms": self._norm,
@@ -157,7 +181,7 @@ class Covariance:
 
 
 class _NamedValues(dict[str, Any]):
-    """A named tuple, which a pickle holds by position, as a dict."""
+    """A stand-in that opens a named tuple as a dict. A pickle holds the values by position."""
 
     names: Sequence[str]
 
@@ -165,14 +189,18 @@ class _NamedValues(dict[str, Any]):
         return dict(zip(cls.names, values, strict=True))
 
 
-class Inform(_NamedValues):
+class StoredInform(_NamedValues):
+    """The information that the GALAHAD interface reports on a solve."""
+
     names = (
         "status", "alloc_status", "bad_alloc", "iter", "iter_pass2", "biters", "biter_min",
         "biter_max", "multiplier", "x_norm", "r_norm", "Atr_norm", "biter_mean",
     )  # fmt: skip
 
 
-class Controls(_NamedValues):
+class StoredControls(_NamedValues):
+    """The control parameters of the GALAHAD interface."""
+
     names = (
         "f_indexing", "error", "out", "print_level", "start_print", "stop_print", "print_gap",
         "itmin", "itmax", "itmax_on_boundary", "bitmax", "extra_vectors", "stop_relative",
@@ -181,18 +209,18 @@ class Controls(_NamedValues):
     )  # fmt: skip
 
 
-# Every name that either format can hold, with its stand-in or with its public name of today.
+# This table maps every name that either format can hold to a stand-in or to a public name.
 OLD_NAMES: dict[str, type | str] = {
-    "lstr_xp._autograd.tape.Arguments": Arguments,
-    "lstr_xp._autograd.torch_tape.TorchArguments": Arguments,
-    "lstr_xp._batch.items.Items": Items,
-    "lstr_xp._batch.items.Traces": Traces,
+    "lstr_xp._autograd.tape.Arguments": StoredSolverArguments,
+    "lstr_xp._autograd.torch_tape.TorchArguments": StoredSolverArguments,
+    "lstr_xp._batch.items.Items": StoredItemResults,
+    "lstr_xp._batch.items.Traces": StoredBidiagonals,
     "lstr_xp._batch.result.BatchResult": "lstr_xp.BatchResult",
     "lstr_xp._batch.solve.solve_batch": "lstr_xp.solve_batch",
     "lstr_xp._inputs.posed.TreeBatchResult": "lstr_xp.BatchResult",
-    "lstr_xp._iteration.history.History": History,
+    "lstr_xp._iteration.history.History": StoredHistory,
     "lstr_xp._iteration.history.Iteration": "lstr_xp.Iteration",
-    "lstr_xp._iteration.history.Replay": Replay,
+    "lstr_xp._iteration.history.Replay": StoredItemHistory,
     "lstr_xp._operators.operator.Operator": "lstr_xp.Operator",
     "lstr_xp._result.AccuracyWarning": "lstr_xp.AccuracyWarning",
     "lstr_xp._result.ConvergenceWarning": "lstr_xp.ConvergenceWarning",
@@ -201,17 +229,17 @@ OLD_NAMES: dict[str, type | str] = {
     "lstr_xp._solve.solve_batch": "lstr_xp.solve_batch",
     "lstr_xp._solver.Solver": "lstr_xp.Solver",
     "lstr_xp._status.Status": "lstr_xp.Status",
-    "lstr_xp._subproblem.goals.Multiplier": Multiplier,
-    "lstr_xp._subproblem.goals.Noise": Noise,
-    "lstr_xp._subproblem.goals.Radius": Radius,
-    "lstr_xp._subproblem.goals.Units": Units,
-    "lstr_xp.galahad._controls.Controls": Controls,
-    "lstr_xp.galahad._inform.Inform": Inform,
+    "lstr_xp._subproblem.goals.Multiplier": StoredMultiplier,
+    "lstr_xp._subproblem.goals.Noise": StoredNoiseNorm,
+    "lstr_xp._subproblem.goals.Radius": StoredRadius,
+    "lstr_xp._subproblem.goals.Units": StoredUnits,
+    "lstr_xp.galahad._controls.Controls": StoredControls,
+    "lstr_xp.galahad._inform.Inform": StoredInform,
     "lstr_xp.galahad._interface.LSTR": "lstr_xp.galahad.LSTR",
-    "lstr_xp.torch._covariance.Covariance": Covariance,
+    "lstr_xp.torch._covariance.Covariance": StoredCovariance,
     "lstr_xp.torch._jacobian.Jacobian": "lstr_xp.torch.Jacobian",
     "lstr_xp.torch._jacobian.jacobian": "lstr_xp.torch.jacobian",
-    "lstr_xp.torch._layout.Labels": Labels,
+    "lstr_xp.torch._layout.Labels": StoredLabels,
     "lstr_xp.torch._least_squares.FitResult": "lstr_xp.torch.FitResult",
     "lstr_xp.torch._least_squares.least_squares": "lstr_xp.torch.least_squares",
     "lstr_xp.torch._optimizer.GaussNewton": "lstr_xp.torch.GaussNewton",
@@ -242,7 +270,7 @@ STATUS_NAMES = {
     ),
     "No x fits b to within noise_norm, so x is the least-squares solution": "NOISE_TOO_SMALL",
 }
-BATCH_FIELDS = (
+FORMAT_1_BATCH_FIELDS = (
     "status", "success", "on_boundary", "multiplier", "x_norm", "residual_norm", "gradient_norm",
     "iterations", "products", "error_bound",
 )  # fmt: skip
@@ -254,7 +282,7 @@ def status_name(text: str) -> str | None:
     return STATUS_NAMES.get(first_sentence)
 
 
-def converted(class_name: str, state: State) -> State:
+def to_format_3(class_name: str, state: PickleState) -> PickleState:
     """The state of format 3 for an old state of this public class.
 
     A subclass with its own `__getstate__` also writes no number. Its state holds live objects in
@@ -264,42 +292,49 @@ def converted(class_name: str, state: State) -> State:
     return convert(state)
 
 
-def _stored(value: Any) -> Any:
-    return value.stored() if isinstance(value, History | Covariance) else value
+def _as_format_3(value: Any) -> Any:
+    return value.as_format_3() if isinstance(value, StoredHistory | StoredCovariance) else value
 
 
-def _result(state: State) -> State:
-    state = {"error_bound": inf, "_note": "", "_doubtful": False} | state  # Format 1 lacks these.
+def _convert_result(state: PickleState) -> PickleState:
+    absent_from_format_1 = {"error_bound": inf, "_note": "", "_doubtful": False}
+    state = absent_from_format_1 | state
     state.pop("history", None)  # This entry was a cache.
-    return state | {"_history": _stored(state["_history"])}
+    return state | {"_history": _as_format_3(state["_history"])}
 
 
-def _batch_result(state: State) -> State:
+def _convert_batch_result(state: PickleState) -> PickleState:
     items = state["_items"]
-    if isinstance(items, Items):
-        fields, results = items.fields, items.made
-        bidiagonals = [traces.stored() for traces in items.traces]
+    if isinstance(items, StoredItemResults):
+        fields = items.fields
+        results = items.made
+        bidiagonals = [traces.as_format_3() for traces in items.traces]
     elif isinstance(items, tuple):  # Format 1 has a `Result` for each item.
-        fields = {name: np.array([getattr(item, name) for item in items]) for name in BATCH_FIELDS}
-        results, bidiagonals = dict(enumerate(items)), []
+        fields = {
+            name: np.array([getattr(item, name) for item in items])
+            for name in FORMAT_1_BATCH_FIELDS
+        }
+        results = dict(enumerate(items))
+        bidiagonals = []
     else:
         return state
     return state | {"_items": {"fields": fields, "results": results, "bidiagonals": bidiagonals}}
 
 
-def _solver(state: State) -> State:
+def _convert_solver(state: PickleState) -> PickleState:
     return state | {"_pending": tuple(state["_pending"])}
 
 
-def _fit_result(state: State) -> State:
-    return state | {"_covariance": _stored(state.get("_covariance"))}  # Format 1 has none.
+def _convert_fit_result(state: PickleState) -> PickleState:
+    covariance = state.get("_covariance")  # Format 1 has no covariance.
+    return state | {"_covariance": _as_format_3(covariance)}
 
 
-_CONVERTERS: dict[str, Callable[[State], State]] = {
-    "Result": _result,
-    "BatchResult": _batch_result,
-    "Solver": _solver,
-    "FitResult": _fit_result,
+_CONVERTERS: dict[str, Callable[[PickleState], PickleState]] = {
+    "Result": _convert_result,
+    "BatchResult": _convert_batch_result,
+    "Solver": _convert_solver,
+    "FitResult": _convert_fit_result,
 }
 
 
@@ -307,7 +342,7 @@ _CONVERTERS: dict[str, Callable[[State], State]] = {
 
 
 def _with_parents(module: str) -> list[str]:
-    """The module and the packages above it, but for `lstr_xp` itself."""
+    """The module and the packages above it, except `lstr_xp` itself."""
     parts = module.split(".")
     return [".".join(parts[:length]) for length in range(2, len(parts) + 1)]
 
@@ -335,10 +370,10 @@ def _old_attribute(module: str, name: str) -> Any:
     found = OLD_NAMES.get(f"{module}.{name}")
     if found is None:
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
-    return _public(found) if isinstance(found, str) else found
+    return _public_object(found) if isinstance(found, str) else found
 
 
-def _public(full_name: str) -> Any:
+def _public_object(full_name: str) -> Any:
     module, _, name = full_name.rpartition(".")
     return getattr(import_module(module), name)
 
@@ -368,7 +403,9 @@ class _OldModuleLoader:
         self._live_loader = live_loader
 
     def create_module(self, spec: ModuleSpec) -> Any:
-        return self._live_loader and self._live_loader.create_module(spec)
+        if not self._live_loader:
+            return None  # Python then creates an empty module.
+        return self._live_loader.create_module(spec)
 
     def exec_module(self, module: Any) -> None:
         if self._live_loader:
@@ -386,23 +423,24 @@ def serve_old_names_to_torch() -> None:
     PyTorch's restricted loader imports nothing. It looks a name up in its list of allowed classes,
     where each class stands under its present module alone.
     """
-    import_module("torch").serialization.add_safe_globals(_aliases())
+    import_module("torch").serialization.add_safe_globals(_torch_aliases())
 
 
 @cache
-def _aliases() -> list[type]:
+def _torch_aliases() -> list[type]:
+    """An alias for each old name of a public class. A capital tells a class from a function."""
     return [
-        _alias(old_name, public_name)
+        _torch_alias(old_name, public_name)
         for old_name, public_name in OLD_NAMES.items()
         if isinstance(public_name, str) and public_name.rpartition(".")[2][0].isupper()
     ]
 
 
-def _alias(old_name: str, public_name: str) -> type:
+def _torch_alias(old_name: str, public_name: str) -> type:
     """A class of the old name that makes the public class's objects, if the caller allows those."""
 
     def new(_: type, *arguments: Any) -> Any:
-        public = _public(public_name)
+        public = _public_object(public_name)
         if public not in import_module("torch").serialization.get_safe_globals():
             raise UnpicklingError(
                 f"{public_name} is not an allowed global. If you trust it, load the file inside "

@@ -6,16 +6,18 @@ the formats, and says how to add one.
 
 from typing import Any
 
-from ._old_formats import converted
+from ._old_formats import to_format_3
 
+# This version of the library writes this format.
 FORMAT = 3
-FORMAT_KEY = "lstr_xp_format"  # The entry of a state that holds the number.
+# This entry of a state holds the number of its format.
+FORMAT_KEY = "lstr_xp_format"
 
 
 def publish(namespace: dict[str, Any]) -> None:
-    """Make a pickle name each object in a public module's `__all__` by that module."""
+    """Set `__module__` of each object in a public module's `__all__`, which pickles then use."""
     for name in namespace["__all__"]:
-        if hasattr(namespace[name], "__qualname__"):  # Only classes and functions go by name.
+        if hasattr(namespace[name], "__qualname__"):  # Only classes and functions have one.
             namespace[name].__module__ = namespace["__name__"]
 
 
@@ -27,7 +29,7 @@ def numbered(state: dict[str, Any]) -> dict[str, Any]:
 def opened(class_name: str, state: dict[str, Any]) -> dict[str, Any]:
     """A stored state of any known format as one of the present format, without the number."""
     if FORMAT_KEY not in state:  # Formats 1 and 2 have no number, and are converted to format 3.
-        state = converted(class_name, state) | {FORMAT_KEY: 3}
+        state = to_format_3(class_name, state) | {FORMAT_KEY: 3}
     state = dict(state)
     number = state.pop(FORMAT_KEY)
     if number != FORMAT:
@@ -51,9 +53,11 @@ def number_pickles(cls: type[Any]) -> None:
     def set_state(self: Any, state: Any) -> None:
         if type(self) is cls:
             state = opened(cls.__name__, state)
-        if inherited := getattr(super(cls, self), "__setstate__", None):
+        inherited = getattr(super(cls, self), "__setstate__", None)
+        if inherited:
             inherited(state)
             return
+        # The rest is pickle's default behaviour. The state of an object with slots is a pair.
         attributes, slots = state if isinstance(state, tuple) else (state, {})
         vars(self).update(attributes or {})
         for name, value in slots.items():
