@@ -114,7 +114,7 @@ def test_an_unscaled_table(passes):
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 def test_a_is_not_copied(dtype, passes, monkeypatch):
-    monkeypatch.setattr("lstr_xp._backends.gram.BLOCK", 2**14)
+    monkeypatch.setattr("lstr_xp._backends.gram.GRAM_BLOCK_ENTRIES", 2**14)
     A, b = slender(m=3 * M)
     A, radius = A.astype(dtype), radius_at(A, b, 0.9)
     tracemalloc.start()

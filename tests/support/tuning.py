@@ -18,7 +18,7 @@ def always_tuned(least_length=0):
     with (
         short if load_tuned() else nullcontext(),
         mock.patch.multiple("lstr_xp._backends.numpy.backend", TUNED_ENTRIES=1, TUNED_LENGTH=1),
-        mock.patch("lstr_xp._backends.numpy.pool.GRAIN", 400),
+        mock.patch("lstr_xp._backends.numpy.pool.MIN_ENTRIES_PER_THREAD", 400),
     ):
         yield
 

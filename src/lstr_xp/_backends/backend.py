@@ -1,4 +1,11 @@
-"""What a solve needs from an array library, in its portable form."""
+"""`Backend`: what a solve needs from an array library, implemented in the array API.
+
+The docstring of the package says how a backend is added, and which contracts it must keep. A dtype
+is passed by its name, such as "float32", which means the same in every library. The *working dtype*
+is the one in which the iteration runs.
+
+The functions at the end test whether a device that flushes subnormal numbers has spoilt A or b.
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -26,12 +33,22 @@ from .vectors import (
     to_list,
 )
 
-_WORKING = {
-    "float16": "float32", "bfloat16": "float32", "float32": "float32", "float64": "float64",
-    "complex32": "complex64", "complex64": "complex64", "complex128": "complex128",
-    "float96": "float64", "float128": "float64",
-    "complex192": "complex128", "complex256": "complex128",
-}  # fmt: skip
+# The working dtype for each floating dtype. All work is done in single or double precision.
+_WORKING_DTYPES = {
+    "float16": "float32",
+    "bfloat16": "float32",
+    "float32": "float32",
+    "float64": "float64",
+    "float96": "float64",
+    "float128": "float64",
+    "complex32": "complex64",
+    "complex64": "complex64",
+    "complex128": "complex128",
+    "complex192": "complex128",
+    "complex256": "complex128",
+}
+# NumPy's `dtype.name` takes microseconds, which a small solve would notice.
+_NUMPY_DTYPE_NAMES = {np.dtype(name): name for name in set(_WORKING_DTYPES.values())}
 
 # Functions that `_inputs` passes down, because they belong to layers above the backends.
 # (matvec(x), y) -> y in the dtype of matvec(x), after a check that the two shapes agree.
@@ -43,36 +60,67 @@ RealAdapter: TypeAlias = Callable[["Backend", Product], Product]
 
 
 class Backend:
-    """The library and device of b. Subclasses add sparse matrices and faster kernels.
+    """The array library `xp` and the `device` of b.
 
-    The methods form two groups. The first serves the iteration, on arrays that `accept` has cut
-    off from automatic differentiation. The second serves `_inputs`, on the caller's own arrays.
+    This class serves any array-API library as it is. A subclass overrides only what its library
+    does differently or better:
+
+    ======================================  ==================================================
+    If the library has                      Override
+    ======================================  ==================================================
+    a current device, or modes to set       `active`, and `call` for the caller's products
+    reads that stall the host               `remote`
+    arrays to unwrap, or to refuse          `accept`, `accept_matrix`, `deliver`
+    sparse matrices                         `accept_matrix`, `products`, `has_gram`,
+                                            `weigh_rows`
+    writable arrays, or fused kernels       `vectors`, `stacked`
+    a way to read A once for both products  `matrix_map`
+    memory layouts and views                `packed`, `as_reals`, `as_complex`
+    matrix products in reduced precision    `active` to turn them off, or else `has_gram`
+    no subnormal numbers                    `flushed_entries`
+    lazy or distributed arrays              `accept_b`, `evaluated`, `local`, `peaks`, `gram`
+    automatic differentiation               `require_autodiff` and `derive_adjoint`; and the
+                                            methods under "The caller's own arrays", if
+                                            gradients are to flow through a solve
+    ======================================  ==================================================
+
+    The methods under the last two headings below serve `_inputs`, on the caller's own arrays. All
+    others serve the iteration, on arrays that `accept` has cut off from automatic differentiation.
     """
 
     def __init__(self, b: Array, threads: int | None) -> None:
-        with loading:  # the first call imports the library's namespace
+        with loading:  # The first call imports the library's namespace.
             self.xp = compat.array_namespace(b)
-        self.device, self.threads = compat.device(b), threads
+        self.device = compat.device(b)
+        self.threads = threads
+
+    # --- The device, and the context of a solve ---
 
     @property
     def remote(self) -> bool:
-        """Whether the host must wait for each value that it reads."""
+        """Whether the host must wait for each read. If so, a burst of steps shares one read."""
         return any(kind in str(self.device).lower() for kind in ("cuda", "gpu", "rocm", "tpu"))
 
     def active(self) -> AbstractContextManager[object]:
-        """The context in which all work on long vectors runs."""
-        return np.errstate(all="ignore")  # the status reports NaN and overflow
+        """The context in which all work on long vectors runs. It may be entered recursively."""
+        return np.errstate(all="ignore")  # The status reports NaN and overflow.
 
     def call(self, product: Product, array: Array) -> Any:
-        """A product that the caller wrote. It runs inside `active`."""
+        """Apply a matvec or rmatvec that the caller wrote. This runs inside `active`."""
         return product(array)
 
-    def declared_dtype(self, operator: Any) -> Any:
-        """The dtype that a matrix-free A states, or None."""
-        return getattr(operator, "dtype", None)
+    def local(self) -> "Backend":
+        """The backend for a regulariser L, which acts on x where x is, even if A is distributed."""
+        return self
+
+    # --- Arguments and results ---
 
     def accept(self, name: str, array: Any) -> Array:
-        """A caller's dense array as the kernels take it, with no copy."""
+        """Check the library and device of a dense argument, and return it as the kernels take it.
+
+        The result shares the caller's memory, so it must not be written to. `name` is the name of
+        the argument in error messages.
+        """
         if not compat.is_array_api_obj(array) or compat.array_namespace(array) is not self.xp:
             raise self.foreign(name, array)
         self.check_device(name, compat.device(array))
@@ -83,28 +131,63 @@ class Backend:
         return self.accept("b", b)
 
     def accept_matrix(self, matrix: Any) -> Any:
-        """The caller's A, dense or sparse, with no copy."""
+        """The caller's A, dense or sparse, as `products` takes it. A is not copied."""
         return self.accept("A", matrix)
 
-    def flushed_entries(self, matrix: Any) -> Array | None:
-        """Those of the caller's A, if this library takes subnormal numbers for zero."""
-        return None
-
     def deliver(self, x: Array) -> Array:
-        """A result, as an array like b."""
+        """An array of the solver's as the kind of array that the caller gave for b."""
         return x
 
+    def library(self) -> str:
+        """The name of the library in error messages."""
+        return str(self.xp.__name__).removeprefix("array_api_compat.")
+
+    def foreign(self, name: str, array: Any) -> TypeError:
+        """The error for an argument that belongs to another library than b."""
+        return TypeError(
+            f"{name} is a {type(array).__module__}.{type(array).__qualname__}, but b belongs to "
+            f"{self.library()}; use one array library for all arguments"
+        )
+
+    def check_device(self, name: str, device: Any) -> None:
+        if device != self.device:
+            raise ValueError(
+                f"{name} is on device {device}, but b is on {self.device}; move them to one device"
+            )
+
+    # --- Dtypes ---
+
+    def declared_dtype(self, operator: Any) -> Any:
+        """The dtype that a matrix-free A states, or None."""
+        return getattr(operator, "dtype", None)
+
+    def default_float(self) -> str:
+        """The working dtype for integers and booleans."""
+        info = self.xp.__array_namespace_info__()
+        return dtype_name(info.default_dtypes(device=self.device)["real floating"])
+
+    def working_dtype(self, **dtypes: Any) -> str:
+        """The working dtype that holds all the given dtypes. The keywords name their arguments."""
+        names = {self._working_dtype_of(argument, dtype) for argument, dtype in dtypes.items()}
+        return names.pop() if len(names) == 1 else np.result_type(*names).name
+
+    def _working_dtype_of(self, argument: str, dtype: Any) -> str:
+        name = dtype_name(dtype)
+        if name in _WORKING_DTYPES:
+            return _WORKING_DTYPES[name]
+        if name.startswith(("int", "uint", "bool")):
+            return self.default_float()
+        raise TypeError(f"{argument} has dtype {name}; use integers, or real or complex floats")
+
+    # --- Array operations outside the steps. A result may share memory with the argument. ---
+
     def adopt(self, host: Array, dtype: str) -> Array:
-        """A NumPy array on b's device."""
+        """A copy of a NumPy array in this library, on the device of b."""
         return self.xp.asarray(host.astype(dtype), device=self.device)
 
     def evaluated(self, array: Array) -> Array:
-        """A short array of the work, if the library is lazy."""
+        """The array with its values computed, if the library is lazy. It must fit on the host."""
         return array
-
-    def local(self) -> "Backend":
-        """The backend for a second matrix, which acts on x where x is."""
-        return self
 
     def cast(self, array: Array, dtype: str) -> Array:
         return self.xp.astype(array, getattr(self.xp, dtype), copy=False)
@@ -117,15 +200,18 @@ class Backend:
         return array if array.shape == shape else self.xp.reshape(array, shape)
 
     def packed(self, array: Array) -> Array:
-        """With contiguous rows, where the library has layouts."""
+        """The array with contiguous rows, if the library has memory layouts."""
         return array
 
     def take(self, array: Array, rows: Array) -> Array:
-        """A copy of the rows that a NumPy vector lists."""
+        """A copy of the rows whose indices a NumPy vector lists."""
         return self.xp.take(array, self.adopt(rows, "int32"), axis=0)
 
     def as_reals(self, array: Array) -> Array:
-        """A complex array with its parts side by side along the last axis; a view if possible."""
+        """A complex array with real and imaginary parts alternating along the last axis.
+
+        A library that can should return a view.
+        """
         pairs = self.xp.stack([self.xp.real(array), self.xp.imag(array)], axis=-1)
         return self.reshape(pairs, (*array.shape[:-1], 2 * array.shape[-1]))
 
@@ -135,37 +221,40 @@ class Backend:
         return self.cast(array[..., ::2], dtype) + 1j * self.cast(array[..., 1::2], dtype)
 
     def peaks(self, rows: Array) -> list[float]:
-        """The largest magnitude in each row of a matrix."""
+        """The largest magnitude in each row of a matrix, on the host."""
         return to_list(self.xp.max(self.xp.abs(rows), axis=1))
 
-    def working_dtype(self, **dtypes: Any) -> str:
-        """The promotion of the named arguments' dtypes."""
-        names = {self._floating(argument, dtype) for argument, dtype in dtypes.items()}
-        return names.pop() if len(names) == 1 else np.result_type(*names).name
-
-    def default_float(self) -> str:
-        info = self.xp.__array_namespace_info__()
-        return dtype_name(info.default_dtypes(device=self.device)["real floating"])
+    # --- The kernels ---
 
     def vectors(self, precision: Precision, longest: int) -> Vectors:
-        """The kernels for a problem whose longest vector has this many entries."""
-        views_write_through = compat.is_array_api_strict_namespace(self.xp)
-        return (InPlaceVectors if views_write_through else Vectors)(self.xp, self.device, precision)
+        """The kernels for one problem, whose longest vector has `longest` entries."""
+        # The array API does not promise writable views. Its strict reference library has them.
+        if compat.is_array_api_strict_namespace(self.xp):
+            return InPlaceVectors(self.xp, self.device, precision)
+        return Vectors(self.xp, self.device, precision)
 
     def stacked(self, precision: Precision) -> BatchedVectors:
         """The kernels for a batch."""
         return BatchedVectors(self.xp, self.device, precision)
 
+    # --- Products with an explicit matrix ---
+
     def matrix_map(self, matrix: Any, precision: Precision) -> LinearMap:
-        """A matrix as a map on vectors of the working dtype."""
+        """The map that serves the sweeps of one problem, for an accepted A."""
         forward, adjoint, cost = self.products(matrix, precision)
         return LinearMap(forward, adjoint, self.vectors(precision, max(matrix.shape)), cost)
 
     def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
-        """A and Aᴴ as functions of a vector, or of a matrix of columns."""
-        matrix, conj = self.cast(matrix, precision.name), self.conj
+        """The products with an accepted A and with Aᴴ, and their cost (see `LinearMap`).
 
-        def transposed(u: Array) -> Array:  # some libraries would copy A to transpose it
+        Both functions take a vector of the working dtype or, for a batch, a matrix of such columns.
+        A backend with sparse matrices must check their indices first: see `sparse.py`.
+        """
+        matrix = self.cast(matrix, precision.name)
+        conj = self.conj
+
+        def transposed(u: Array) -> Array:
+            # Some libraries would copy A to transpose it, so u multiplies from the left.
             return u @ matrix if u.ndim == 1 else (u.T @ matrix).T
 
         def adjoint(u: Array) -> Array:
@@ -173,57 +262,53 @@ class Backend:
 
         return matrix.__matmul__, adjoint, prod(matrix.shape)
 
+    def stack_products(self, stack: Array) -> tuple[Product, Product]:
+        """A and Aᴴ for a batch with a dense matrix for each item. Both take a row for each item."""
+        conj = self.conj if is_complex(stack.dtype) else lambda rows: rows
+
+        def forward(v: Array) -> Array:
+            return self._multiply_stacks(stack, v[:, :, None])[:, :, 0]
+
+        def adjoint(u: Array) -> Array:
+            return conj(self._multiply_stacks(conj(u)[:, None, :], stack)[:, 0, :])
+
+        return forward, adjoint
+
+    def _multiply_stacks(self, left: Array, right: Array) -> Array:
+        return left @ right
+
     def has_gram(self, matrix: Any) -> bool:
-        """Whether an accepted A is dense, and its matrix-matrix products have full precision."""
+        """Whether `gram` may be used: A is dense, and matrix products have full precision."""
         return not hasattr(matrix, "nnz")
 
     def gram(self, matrix: Array, dtype: str, asked: Pass) -> tuple[Array, Array]:
-        """What is asked, on the host. `turn` comes from there too."""
+        """The Gram matrix and the products with b that `asked` describes, as NumPy arrays.
+
+        The second result is None if no b is given. `asked.turn` is a NumPy array too.
+        """
         if asked.turn is not None:
             asked = asked._replace(turn=self.adopt(asked.turn, dtype))
-        square, images = gram(
-            self.xp, lambda block: self.cast(block, dtype), self.conj, matrix, asked
-        )
+
+        def to_working_dtype(block: Array) -> Array:
+            return self.cast(block, dtype)
+
+        gram_matrix, b_products = gram(self.xp, to_working_dtype, self.conj, matrix, asked)
         fetch = self.stacked(precision_of(dtype)).fetch
-        return fetch(square), None if asked.b is None else fetch(images)
+        if asked.b is None:
+            return fetch(gram_matrix), None
+        return fetch(gram_matrix), fetch(b_products)
 
-    def stack_products(self, stack: Array) -> tuple[Product, Product]:
-        """A and Aᴴ on rows, for a dense matrix for each row."""
-        conj = self.conj if is_complex(stack.dtype) else lambda rows: rows
-        return (
-            lambda v: self._each(stack, v[:, :, None])[:, :, 0],
-            lambda u: conj(self._each(conj(u)[:, None, :], stack)[:, 0, :]),
-        )
+    def flushed_entries(self, matrix: Any) -> Array | None:
+        """The stored entries of the caller's A, if this library flushes subnormal numbers to zero.
 
-    def foreign(self, name: str, array: Any) -> TypeError:
-        return TypeError(
-            f"{name} is a {type(array).__module__}.{type(array).__qualname__}, but b belongs to "
-            f"{self.library()}; use one array library for all arguments"
-        )
+        A library with gradual underflow returns None, and `spoils_matrix` then tests nothing.
+        """
+        return None
 
-    def library(self) -> str:
-        return str(self.xp.__name__).removeprefix("array_api_compat.")
-
-    def check_device(self, name: str, device: Any) -> None:
-        if device != self.device:
-            raise ValueError(
-                f"{name} is on device {device}, but b is on {self.device}; move them to one device"
-            )
-
-    def _each(self, left: Array, right: Array) -> Array:
-        return left @ right
-
-    def _floating(self, argument: str, dtype: Any) -> str:
-        name = dtype_name(dtype)
-        if name in _WORKING:
-            return _WORKING[name]
-        if name.startswith(("int", "uint", "bool")):
-            return self.default_float()
-        raise TypeError(f"{argument} has dtype {name}; use integers, or real or complex floats")
-
-    # Operations on the caller's own arrays, which keep gradients. Call them on the backend that
-    # `select_for_inputs` returns. In the weighting methods, `kept` is true where a weight is
-    # positive, and the result is zero elsewhere even if the array holds NaN there.
+    # --- The caller's own arrays ---
+    # These operations keep gradients. Call them on the backend that `select_for_inputs` returns.
+    # In the weighting methods, `kept` is true where a weight is positive, and the result is zero
+    # elsewhere even if the array holds NaN there.
 
     def for_inputs(self) -> "Backend":
         """The backend whose arrays are the caller's own, and not views in another library."""
@@ -277,11 +362,13 @@ class Backend:
         return A.rmatvec(y)
 
     def scale_goal_value(self, value: Any, units: HostArray, power: int) -> Any:
-        """The carrier of the gradient of value · unitsᵖᵒʷᵉʳ, for a goal with a unit for each item.
+        """An array with the gradient of value · unitsᵖᵒʷᵉʳ, for a goal with a unit for each item.
 
         Only the gradient of the result is used, so a library without gradients does no work.
         """
         return value
+
+    # --- An adjoint by automatic differentiation ---
 
     def require_autodiff(self) -> None:
         """Raise unless the library implements `derive_adjoint`."""
@@ -296,10 +383,12 @@ class Backend:
 
 
 def dtype_name(dtype: Any) -> str:
-    """Such as "float32", for a dtype of any library."""
+    """The name, such as "float32", of a dtype of any library."""
     if isinstance(dtype, np.dtype):
-        return _NUMPY_NAMES.get(dtype) or dtype.name
-    if isinstance(dtype, type):  # complex, numpy.float32 and the like
+        if dtype in _NUMPY_DTYPE_NAMES:
+            return _NUMPY_DTYPE_NAMES[dtype]
+        return dtype.name
+    if isinstance(dtype, type):  # A scalar type, such as complex or numpy.float32.
         return np.dtype(dtype).name
     return str(dtype).rpartition(".")[2]
 
@@ -308,37 +397,56 @@ def is_complex(dtype: Any) -> bool:
     return dtype_name(dtype).startswith("complex")
 
 
-# `dtype.name` takes microseconds, which a small solve would notice.
-_NUMPY_NAMES = {np.dtype(name): name for name in set(_WORKING.values())}
+# --- Arguments that a flush to zero has spoilt. `vectors.at_risk` explains the risk. ---
 
 
 def spoils_b(backend: Backend, b: Array, peak: float, centred: bool) -> bool:
-    """For the caller's b, in its own dtype. `peak` is the largest entry of b − A center."""
+    """Whether this device loses a significant part of b by flushing subnormal numbers to zero.
+
+    b is the caller's array in its own dtype, and `peak` is the largest magnitude in b − A center.
+    `centred` says whether there is a center.
+    """
     if not peak < SAFE:
         return False
-    dtype, n = backend.working_dtype(b=b.dtype), prod(b.shape)
-    peak = max(peak, *backend.peaks(backend.reshape(backend.cast(b, dtype), (1, n))))
+    dtype = backend.working_dtype(b=b.dtype)
+    n = prod(b.shape)
+    (peak_of_b,) = backend.peaks(backend.reshape(backend.cast(b, dtype), (1, n)))
+    peak = max(peak, peak_of_b)
     vectors = backend.vectors(precision_of(dtype), n)
     if not at_risk(vectors, peak, n):
         return False
     if centred and peak:
-        return True  # what A center has lost cannot be seen
+        return True  # What the product A center has lost cannot be seen afterwards.
     if dtype_name(b.dtype) != dtype:
-        return False  # integers, or half precision
+        return False  # Integers and half-precision numbers are not subnormal in the working dtype.
     parts = (vectors.xp.real(b), vectors.xp.imag(b)) if vectors.is_complex else (b,)
-    return any(_has_subnormals(vectors, part) for part in parts)
+    return any(_may_have_subnormals(vectors, part) for part in parts)
 
 
 def spoils_matrix(backend: Backend, matrix: Any) -> bool:
-    """Whether Aᴴb may read as zero only because all entries of A are tiny. None is no matrix."""
-    entries = None if matrix is None else backend.flushed_entries(matrix)
-    return entries is not None and bool(entries.size) and spoils_b(backend, entries, 0.0, True)
+    """Whether Aᴴb may have been flushed to zero only because all entries of A are tiny.
+
+    `matrix` is None for a matrix-free A, which cannot be tested.
+    """
+    if matrix is None:
+        return False
+    entries = backend.flushed_entries(matrix)
+    if entries is None or not entries.size:
+        return False
+    # As with A center, what the product has lost cannot be seen afterwards.
+    return spoils_b(backend, entries, peak=0.0, centred=True)
 
 
-def _has_subnormals(vectors: Vectors, reals: Array) -> bool:
-    """Arithmetic cannot tell them from zeros, but their bits can."""
+def _may_have_subnormals(vectors: Vectors, reals: Array) -> bool:
+    """Look for subnormal entries by their bits, since the device's arithmetic takes them for zero.
+
+    The answer is True if the library cannot show the bits.
+    """
     if not hasattr(reals, "view"):
         return True
     info = np.finfo(vectors.precision.real_name)
-    bits = reals.view(getattr(vectors.xp, f"int{info.bits}")) & (2 ** (info.bits - 1) - 1)
-    return bool(vectors.xp.any((bits > 0) & (bits < 2**info.nmant)))
+    integer_dtype = getattr(vectors.xp, f"int{info.bits}")
+    all_but_sign = 2 ** (info.bits - 1) - 1
+    least_normal_bits = 2**info.nmant
+    bits = reals.view(integer_dtype) & all_but_sign
+    return bool(vectors.xp.any((bits > 0) & (bits < least_normal_bits)))

@@ -1,4 +1,8 @@
-"""The Gram matrix of a dense A along its short side, in one pass over blocks: A is never copied."""
+"""The Gram matrix of a tall or wide dense A, in one pass over blocks, so that A is never copied.
+
+With Ã = A diag(weights), the Gram matrix is taken along the short side: ÃᴴÃ for a tall A, and ÃÃᴴ
+for a wide one. `_engine/reduction.py` factors it, to replace A by a small square matrix.
+"""
 
 from collections.abc import Callable
 from math import prod
@@ -6,19 +10,24 @@ from typing import Any, NamedTuple
 
 from .._typing import Array
 
-BLOCK = 2**20  # entries
+# The entries of A in one block. The value is empirical: larger blocks take fewer calls, and more
+# memory for their converted and weighted copies.
+GRAM_BLOCK_ENTRIES = 2**20
+# A block is at least this many times as long as the short side of A, so that adding its Gram matrix
+# to the total costs little beside forming that matrix. The value is an empirical margin.
+MIN_BLOCK_ASPECT = 4
 
 
 class Pass(NamedTuple):
-    """Asks for ZᴴZ and Zᴴb, where Z is Ã turn if `tall`, and Ãᴴ otherwise; Ã = A diag(weights).
+    """A request for ZᴴZ and Zᴴb, where Z = Ã · turn for a tall A, and Z = Ãᴴ for a wide A.
 
-    A may be a stack, and then the others have the same leading axis.
+    A may be a stack of matrices, and then the other arrays have the same leading axis.
     """
 
     tall: bool
-    b: Array | None  # right-hand sides, as rows
-    weights: Array | None
-    turn: Array | None = None
+    b: Array | None  # The right-hand sides, as rows. Only a tall A has them.
+    weights: Array | None  # The weights of the columns of A.
+    turn: Array | None = None  # A square right factor for a tall A, as in CholeskyQR2.
 
 
 def gram(
@@ -28,24 +37,34 @@ def gram(
     A: Array,
     asked: Pass,
 ) -> tuple[Array, Array]:
-    """ZᴴZ, and the rows [Zᴴb, ‖b‖²] or 0 for no b. `cast` gives a block the working dtype."""
-    tall, b, weights, turn = asked
-    length, short = A.shape[-2:] if tall else A.shape[-2:][::-1]
-    height = max(4 * short, BLOCK // (short * prod(A.shape[:-2])))
-    square: Array = 0
-    images: Array = 0
-    for start in range(0, length, height):
-        part = slice(start, min(start + height, length))
-        Z = cast(A[..., part, :] if tall else A[..., part])
+    """ZᴴZ, and a matrix with the row [Zᴴb, ‖b‖²] for each b, or 0 if no b is given.
+
+    `cast` gives a block of A the working dtype, and `conjugate` conjugates a complex array.
+    """
+    tall, b, weights, right_factor = asked
+    m, n = A.shape[-2:]
+    long_side, short_side = (m, n) if tall else (n, m)
+    items = prod(A.shape[:-2])
+    block_length = max(MIN_BLOCK_ASPECT * short_side, GRAM_BLOCK_ENTRIES // (short_side * items))
+
+    gram_matrix: Array = 0
+    b_products: Array = 0
+    for start in range(0, long_side, block_length):
+        part = slice(start, min(start + block_length, long_side))
+        block = cast(A[..., part, :] if tall else A[..., part])
         if weights is not None:
-            Z = Z * (weights if tall else weights[..., part])[..., None, :]
-        Z = Z if turn is None else Z @ turn
-        conj = conjugate if xp.isdtype(Z.dtype, "complex floating") else lambda real: real
-        bar = conj(Z)
-        adjoint = xp.matrix_transpose(bar)  # CuPy 13 has no `mT`
-        square = square + (adjoint @ Z if tall else Z @ adjoint)
+            block_weights = weights if tall else weights[..., part]
+            block = block * block_weights[..., None, :]
+        if right_factor is not None:
+            block = block @ right_factor
+        is_complex = xp.isdtype(block.dtype, "complex floating")
+        conjugated = conjugate(block) if is_complex else block
+        adjoint = xp.matrix_transpose(conjugated)  # CuPy 13 has no `mT`.
+        gram_matrix = gram_matrix + (adjoint @ block if tall else block @ adjoint)
         if b is not None:
             rows = b[..., part]
-            squares = xp.sum(conj(rows) * rows, axis=-1, keepdims=True)
-            images = images + xp.concat([rows @ bar, squares], axis=-1)
-    return square, images
+            squares = xp.sum(
+                (conjugate(rows) if is_complex else rows) * rows, axis=-1, keepdims=True
+            )
+            b_products = b_products + xp.concat([rows @ conjugated, squares], axis=-1)
+    return gram_matrix, b_products

@@ -1,4 +1,9 @@
-"""JAX arrays, eager, on one device."""
+"""The backend for JAX arrays on one device, outside any JAX transformation.
+
+JAX arrays are immutable, so the kernels are the portable ones. The iteration stays a loop on the
+host, and `jax.jit` fuses each kernel into one program. JAX compiles a program for each new shape,
+so this backend avoids operations whose shapes vary.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,12 +18,21 @@ from .backend import AsCotangent, Backend
 from .batched import BatchedVectors
 from .vectors import Precision, Product, Vectors
 
-_put = jax.jit(lambda block, j, rows: block.at[:, j].set(rows), donate_argnums=0)
+# The block is donated to this program, which can therefore update it with no copy.
+_put_in_place = jax.jit(lambda block, j, rows: block.at[:, j].set(rows), donate_argnums=0)
 
 
 def _compiled(kernel: Any) -> Any:
-    """One program for each shape and dtype. Python floats are its arguments, not constants."""
+    """A method compiled once for each `self`, shape and dtype.
+
+    Python floats are arguments of the program and not constants, so a new value compiles nothing.
+    """
     return jax.jit(kernel, static_argnums=0)
+
+
+def _compiled_projection(project_out: Any) -> Any:
+    """`project_out` compiled as by `_compiled`, and for each value of its flag `real`."""
+    return jax.jit(project_out, static_argnums=(0, 4))
 
 
 class JaxVectors(Vectors):
@@ -31,10 +45,11 @@ class JaxVectors(Vectors):
     exact_square = _compiled(Vectors.exact_square)
     square = exact_square
     peak = _compiled(Vectors.peak)
-    project_out = jax.jit(Vectors.project_out, static_argnums=(0, 4))
+    project_out = _compiled_projection(Vectors.project_out)
 
     def read(self, scalars: Sequence[Scalar]) -> list[float]:
-        return [float(x) for x in jax.device_get(list(scalars))]  # a stack would be compiled
+        # Stacking the scalars first would compile a program for each number of them.
+        return [float(x) for x in jax.device_get(list(scalars))]
 
     def raise_unless_out_of_memory(self, error: Exception) -> None:
         if "RESOURCE_EXHAUSTED" not in str(error):
@@ -42,20 +57,24 @@ class JaxVectors(Vectors):
 
 
 class JaxBatchedVectors(BatchedVectors):
-    """A block is given up to the call that writes to it, which therefore copies nothing."""
+    """The batched kernels, fused, on blocks whose shape never changes."""
 
     fixed_shapes = True
     add_ratio = _compiled(BatchedVectors.add_ratio)
     dot = _compiled(BatchedVectors.dot)
-    project_out = jax.jit(BatchedVectors.project_out, static_argnums=(0, 4))
+    project_out = _compiled_projection(BatchedVectors.project_out)
 
     def block(self, shape: tuple[int, ...], real: bool = False) -> Array:
-        """Rows of zeros with squares of 1 take no part in Gram-Schmidt."""
-        dtype = self.real_dtype if real else self.dtype
-        return jnp.full(shape, real, dtype, device=self.device)
+        """A block is used whole, so its unfilled rows must take no part in Gram-Schmidt.
+
+        They are therefore zero vectors, whose squared norms are given as 1.
+        """
+        if real:
+            return jnp.full(shape, 1, self.real_dtype, device=self.device)
+        return jnp.full(shape, 0, self.dtype, device=self.device)
 
     def put(self, block: Array, j: int, rows: Array) -> Array:
-        return _put(block, j, rows)
+        return _put_in_place(block, j, rows)
 
     def fetch(self, array: Array) -> Array:
         return jax.device_get(array)
@@ -65,7 +84,7 @@ class JaxBatchedVectors(BatchedVectors):
 
 
 class JaxBackend(Backend):
-    """Concrete arrays only: the iteration is a loop on the host."""
+    """The backend for concrete JAX arrays. It refuses tracers, whose values cannot be read."""
 
     def __init__(self, b: Array, threads: int | None) -> None:
         _check_usable("b", b)
@@ -73,10 +92,11 @@ class JaxBackend(Backend):
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        check_concrete("the calling function", jnp.negative(1))  # `jit` traces constants too
+        # Under `jit` even an operation on constants is traced, although b may be concrete.
+        check_concrete("the calling function", jnp.negative(1))
         # On an accelerator the default precision of a product is TF32 or bfloat16.
-        exact = jax.default_matmul_precision("highest")
-        with super().active(), jax.default_device(self.device), exact:
+        full_precision = jax.default_matmul_precision("highest")
+        with super().active(), jax.default_device(self.device), full_precision:
             yield
 
     def accept(self, name: str, array: Any) -> Array:
@@ -105,17 +125,20 @@ class JaxBackend(Backend):
         return super().cast(array, dtype)
 
     def vectors(self, precision: Precision, longest: int) -> Vectors:
-        vectors: Vectors = _shared(JaxVectors, self.device, precision)
+        vectors: Vectors = _shared_kernels(JaxVectors, self.device, precision)
         return vectors
 
     def stacked(self, precision: Precision) -> BatchedVectors:
-        stacked: BatchedVectors = _shared(JaxBatchedVectors, self.device, precision)
+        stacked: BatchedVectors = _shared_kernels(JaxBatchedVectors, self.device, precision)
         return stacked
 
-    # Operations on the caller's own arrays, which keep gradients.
+    # --- The caller's own arrays, and an adjoint by automatic differentiation ---
 
     def input_array(self, name: str, value: Any) -> Array:
-        """A product's result is traced while its adjoint is derived. The engine refuses others."""
+        """Let a tracer pass, since the result of matvec is one while its adjoint is derived.
+
+        The engine refuses any other tracer later.
+        """
         return value if isinstance(value, jax.core.Tracer) else self.accept(name, value)
 
     def require_autodiff(self) -> None:
@@ -123,24 +146,29 @@ class JaxBackend(Backend):
 
     def derive_adjoint(self, matvec: Product, zero: Array, as_cotangent: AsCotangent) -> Product:
         @cache
-        def traced() -> Any:
+        def linearization() -> Any:
             return jax.vjp(matvec, zero)
 
         def rmatvec(y: Array) -> Array:
-            image, transpose = traced()
-            return transpose(as_cotangent(image, y).conj())[0].conj()
+            image, transpose = linearization()
+            # JAX gives the transpose, and Aᴴy = conj(Aᵀ conj(y)).
+            (cotangent,) = transpose(as_cotangent(image, y).conj())
+            return cotangent.conj()
 
         return rmatvec
 
 
 @cache
-def _shared(kind: type[Vectors], device: Any, precision: Precision) -> Any:
-    """They hold no state, and are the key to the compiled kernels."""
+def _shared_kernels(kind: type[Vectors], device: Any, precision: Precision) -> Any:
+    """One instance for all solves, because JAX looks up a compiled method by its `self`.
+
+    Sharing is safe, since these kernels hold no state.
+    """
     return kind(jnp, device, precision)
 
 
 def check_concrete(name: str, value: Any) -> None:
-    """Refuse the stand-in that a JAX transformation passes for an array."""
+    """Raise if the value is a tracer, which a JAX transformation passes in place of an array."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
             f"{name} is being traced by jax.jit, grad, vmap or the like. LSTR is a loop on the "
@@ -151,6 +179,8 @@ def check_concrete(name: str, value: Any) -> None:
 
 
 def _check_usable(name: str, array: Array) -> None:
+    """Raise unless the array is concrete and lies on one device."""
     check_concrete(name, array)
-    if (count := len(array.devices())) > 1:
+    count = len(array.devices())
+    if count > 1:
         raise ValueError(f"{name} is spread over {count} devices; move it to one with device_put")

@@ -1,12 +1,17 @@
-"""Modules that matter only if the caller has imported them.
+"""Coexistence with the rest of the caller's process: optional imports, `fork`, `torch.compile`.
 
-Makes `os.fork` wait until no other thread is importing, compiling or loading for a solve.
-
-A child process has only the thread that forked. A lock that another thread held stays locked in
-the child for ever, and the state that it guarded stays half changed. So the forking thread takes
-those locks itself, and parent and child each release their copy: the remedy of `pthread_atfork`.
-
-Keeps `torch.compile` out of the library, whose loops run on the host and decide by values.
+Optional imports
+    A module such as `scipy.sparse` matters only if the caller has imported it. `if_imported` finds
+    such a module without paying for its import.
+Fork
+    A child process has only the thread that forked. A lock that another thread held stays locked in
+    the child for ever, and the state that the lock guarded stays half changed. So the forking
+    thread first takes those locks itself, and parent and child each release their copy, which is
+    the remedy of `pthread_atfork`. Thus `os.fork` waits until no other thread is importing,
+    compiling or loading code for a solve.
+`torch.compile`
+    The solver's loops run on the host and branch on computed values, so they cannot be part of a
+    compiled graph. `uncompiled` keeps the compiler out of each public function.
 """
 
 import functools
@@ -20,25 +25,43 @@ from importlib import import_module
 from types import FrameType
 from typing import Any, ParamSpec, TypeVar
 
-
-def if_imported(name: str) -> Any:
-    """The module or None. If another thread is still importing it, this waits for that."""
-    return sys.modules.get(name) and import_module(name)
-
-
+P = ParamSpec("P")
 T = TypeVar("T")
+
+# NumPy imports these modules on first use, which may be on any line of a solve and so outside
+# `loading`. A fork completes their import first.
+LAZY_NUMPY_MODULES = ("numpy.random", "numpy.ma")
+# The module behind `torch.compile`. It is slow to import, and nothing is being compiled until the
+# caller has imported it.
+DYNAMO_MODULE = "torch._dynamo"
 
 # Hold this lock around each import inside a function, and while a kernel is compiled or loaded.
 loading = threading.RLock()
+# The attribute `held` has the locks that this thread has taken for a fork.
+_forking = threading.local()
 
-# NumPy imports these on first use, from any line of a solve. The fork completes their import.
-LAZY_IN_NUMPY = ("numpy.random", "numpy.ma")
 
-_forking = threading.local()  # the locks that this thread has taken for a fork
+# --- Optional imports ---
+
+
+def if_imported(name: str) -> Any:
+    """The module if it has been imported, or else None.
+
+    If another thread is still importing the module, this waits until that import has finished.
+    """
+    if sys.modules.get(name) is None:
+        return None
+    return import_module(name)
+
+
+# --- Fork ---
 
 
 class cached_property(functools.cached_property[T]):
-    """As in Python 3.12. In 3.11 all instances share one lock, which a child could inherit."""
+    """A cached property with no lock, like that of Python 3.12.
+
+    In Python 3.11 all instances share one lock, which a child process could inherit while held.
+    """
 
     def __init__(self, function: Callable[[Any], T]) -> None:
         super().__init__(function)
@@ -46,71 +69,89 @@ class cached_property(functools.cached_property[T]):
 
 
 def _take_locks() -> None:
-    held = _forking.held = ExitStack()
+    held = ExitStack()
+    _forking.held = held
     held.enter_context(loading)
-    for name in LAZY_IN_NUMPY:
+    for name in LAZY_NUMPY_MODULES:
         import_module(name)
     for lock in _compiler_locks():
         held.enter_context(lock)
 
 
 def _release_locks() -> None:
-    if held := vars(_forking).pop("held", None):
+    held = vars(_forking).pop("held", None)
+    if held is not None:
         held.close()
 
 
 def _compiler_locks() -> list[AbstractContextManager[Any]]:
-    """Numba's lock and LLVM's, in the order of a compilation. The caller's threads use them too."""
+    """The locks of Numba and of LLVM, in the order in which a compilation takes them.
+
+    The caller's own threads take these locks too, without `loading`. Both are internal to their
+    packages, so a lock that cannot be found is left out.
+    """
     locks = []
     with suppress(ImportError, AttributeError):
-        locks.append(if_imported("numba").core.compiler_lock.global_compiler_lock)
+        numba = if_imported("numba")
+        if numba is not None:
+            locks.append(numba.core.compiler_lock.global_compiler_lock)
     with suppress(ImportError, AttributeError):
-        locks.append(if_imported("llvmlite.binding").ffi.lib._lock)
+        llvm = if_imported("llvmlite.binding")
+        if llvm is not None:
+            locks.append(llvm.ffi.lib._lock)
     return locks
 
 
 if hasattr(os, "register_at_fork"):
     # These two modules also take locks before a fork, and the last hook to be registered runs
-    # first. Ours must run first, since the thread that it waits for may need their locks.
+    # first. Our hook must run first, since the thread that it waits for may need their locks.
     import_module("logging")
-    with suppress(RuntimeError):  # the interpreter is shutting down, and starts no more pools
+    with suppress(RuntimeError):  # The interpreter is shutting down, and starts no more pools.
         import_module("concurrent.futures.thread")
     os.register_at_fork(
         before=_take_locks, after_in_parent=_release_locks, after_in_child=_release_locks
     )
 
 
-P = ParamSpec("P")
-COMPILER = "torch._dynamo"  # slow to import, and nothing is being compiled before it has been
+# --- torch.compile ---
 
 
 def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
-    """The function, which a compiled caller leaves its graph to run."""
+    """Wrap a function so that a caller under `torch.compile` leaves its graph to run the function.
+
+    The effect is that of `torch.compiler.disable`, which is applied only on the first call after
+    the caller has imported the compiler.
+    """
     disabled: Any = None
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         nonlocal disabled
         if disabled is None:
-            if COMPILER not in sys.modules:
+            if DYNAMO_MODULE not in sys.modules:
                 return function(*args, **kwargs)
             disable = sys.modules["torch"].compiler.disable
-            disable(_skip)(call)
+            disable(_exclude_from_compilation)(call)
             disabled = disable(function)
         result: T = disabled(*args, **kwargs)
         return result
 
-    # The mark that `disable` leaves. Without it, each caller's compilation searches the wrapper.
+    # `disable` leaves this mark. Without it, the compilation of each caller searches the wrapper.
     vars(call)["_torchdynamo_disable"] = True
     return call
 
 
-def _skip(wrapper: Any) -> None:
-    """The wrapper would be compiled for each form of its arguments, up to a limit and a warning."""
-    if skip_code := getattr(sys.modules.get(f"{COMPILER}.eval_frame"), "skip_code", None):
+def _exclude_from_compilation(wrapper: Any) -> None:
+    """Tell the compiler to skip the frame of the wrapper itself.
+
+    Otherwise it compiles the wrapper for each form of the arguments, up to a limit and a warning.
+    """
+    eval_frame = sys.modules.get(f"{DYNAMO_MODULE}.eval_frame")
+    skip_code = getattr(eval_frame, "skip_code", None)
+    if skip_code is not None:
         skip_code(wrapper.__code__)
 
 
 def is_relay(frame: FrameType | None) -> bool:
-    """Whether this is the compiler's frame between `uncompiled` and its function."""
-    return frame is not None and frame.f_globals.get("__name__", "").startswith(COMPILER)
+    """Whether this is the frame that the compiler puts between `uncompiled` and its function."""
+    return frame is not None and frame.f_globals.get("__name__", "").startswith(DYNAMO_MODULE)

@@ -1,10 +1,12 @@
-"""Vector kernels in the array API. Each returns its result, so immutable arrays work too.
+"""The operations of one problem on its long vectors, in the array API.
 
-A as a map on flat vectors.
+- `Precision` describes the working dtype. A *unit* is a power of two, so scaling by it is exact.
+- `Vectors` and `InPlaceVectors` are the vector kernels, for immutable and for writable arrays.
+- `LinearMap` applies A and Aᴴ to flat vectors.
+- `at_risk` and `spoils_x` guard against devices that flush subnormal numbers to zero.
 
-Devices that take subnormal numbers for zero, as CuPy's kernels and JAX on a CPU do.
-
-There n entries may lose √n · tiny in norm, where gradual underflow would lose eps times that.
+The docstring of the package lists the contracts that every subclass keeps. In short: a kernel
+returns its result, `out` is only an offer, and "y ← …" means that y may be overwritten.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -16,23 +18,50 @@ import numpy as np
 
 from .._typing import Array, HostArray, PerItem, Scalar
 
-SHORT = 512  # a dot product of no more entries is accurate in any order of summation
-SLAB = 2**15  # entries of scratch that compression may always use
+# A dot product of at most this length is accurate in any order of summation. A longer one may need
+# a pairwise sum, which is slower. The value is an empirical margin.
+MAX_PLAIN_DOT_LENGTH = 512
+# The entries of temporary storage that `recombine` may always use, however short the vectors are.
+# More storage means fewer calls.
+RECOMBINE_SCRATCH_ENTRIES = 2**15
+# The exponent of a unit stays this far inside the dtype's `max_exponent`, so that the unit and its
+# reciprocal are both normal numbers.
+UNIT_EXPONENT_MARGIN = 3
+# The cost of a stored entry in a sparse product, where an entry of a dense matrix costs 1. This is
+# a rough empirical ratio: a sparse product also reads indices, and gathers from the vector.
+SPARSE_COST = 3
+# The relative loss from flushing, in units of eps, that still counts as ordinary rounding error.
+# This is an empirical margin: a smaller one would refuse more solves whose x is accurate.
+HARMLESS_FLUSH_LOSS = 8.0
+# A vector with an entry of this size is never `at_risk`, whatever its dtype and length: the bound
+# there is about 10⁻³² √n in single precision.
+SAFE = 1e-20
 
-Block: TypeAlias = tuple[Array, Array]  # orthogonal vectors as rows, and their squared norms
-Finish: TypeAlias = Callable[[Array], tuple[Array, Scalar]]  # changes a vector; gives it and ‖it‖²
+# Orthogonal vectors as the rows of a matrix, and the vector of their squared norms.
+Block: TypeAlias = tuple[Array, Array]
+# The last stage of `Vectors.update`, such as Gram-Schmidt. It returns the new v and ‖v‖².
+Finish: TypeAlias = Callable[[Array], tuple[Array, Scalar]]
+# The product with A or with Aᴴ.
+Product: TypeAlias = Callable[[Array], Array]
+# The products with A and with Aᴴ, and the cost of either.
+MatrixProducts: TypeAlias = tuple[Product, Product, int]
+# (u, Aᴴu, ‖u‖²)
+SweepReply: TypeAlias = tuple[Array, Array, Scalar]
+
+
+# --- The working precision ---
 
 
 class Precision(NamedTuple):
     """What the kernels need to know of a dtype."""
 
     name: str
-    real_name: str
+    real_name: str  # The dtype of the real part.
     itemsize: int
     eps: float
-    tiny: float
-    huge: float
-    max_exponent: int
+    tiny: float  # The least normal number.
+    huge: float  # The largest finite number.
+    max_exponent: int  # The least power of two that overflows has this exponent.
 
     @property
     def is_complex(self) -> bool:
@@ -47,18 +76,29 @@ class Precision(NamedTuple):
 def precision_of(name: str) -> Precision:
     dtype = np.dtype(name)
     info = np.finfo(dtype)
-    limits = float(info.eps), float(info.tiny), float(info.max), int(info.maxexp)
-    return Precision(name, info.dtype.name, dtype.itemsize, *limits)
+    return Precision(
+        name=name,
+        real_name=info.dtype.name,
+        itemsize=dtype.itemsize,
+        eps=float(info.eps),
+        tiny=float(info.tiny),
+        huge=float(info.max),
+        max_exponent=int(info.maxexp),
+    )
 
 
 def unit_for(size: float, precision: Precision) -> float:
     """The power of two that brings `size` into [½, 1), as far as the dtype's range allows."""
-    limit = precision.max_exponent - 3
-    return ldexp(1.0, max(-limit, min(limit, -frexp(size)[1])))
+    limit = precision.max_exponent - UNIT_EXPONENT_MARGIN
+    _, exponent = frexp(size)
+    return ldexp(1.0, max(-limit, min(limit, -exponent)))
+
+
+# --- The vector kernels ---
 
 
 def to_list(values: Array) -> list[float]:
-    """A short real vector on the host."""
+    """Read a short real vector of any library as Python floats."""
     host = values if hasattr(values, "tolist") else np.from_dlpack(values, device="cpu")
     return list(host.tolist())
 
@@ -67,33 +107,45 @@ def _square_root(value: PerItem) -> PerItem:
     return np.sqrt(value) if isinstance(value, np.ndarray) else sqrt(value)
 
 
-def _all(condition: PerItem) -> bool:
+def _holds_for_all(condition: PerItem) -> bool:
     return bool(condition.all() if isinstance(condition, np.ndarray) else condition)
 
 
 class Vectors:
-    """Kernels that write to no array. An `out` argument is only an offer."""
+    """The vector kernels for one dtype on one device, in a form that writes to no array.
 
-    on_host = False  # reductions return Python floats, so there is nothing to read
+    A `Scalar` argument or result may still be on the device. A `float` or `PerItem` is on the host.
+    """
+
+    # Whether reductions return Python floats, so that there is nothing to read.
+    on_host = False
 
     def __init__(self, xp: Any, device: Any, precision: Precision) -> None:
-        self.xp, self.device, self.precision = xp, device, precision
-        self.dtype, self.real_dtype = getattr(xp, precision.name), getattr(xp, precision.real_name)
+        self.xp = xp
+        self.device = device
+        self.precision = precision
+        self.dtype = getattr(xp, precision.name)
+        self.real_dtype = getattr(xp, precision.real_name)
         self.is_complex = precision.is_complex
         self.is_single = precision.real_name == "float32"
-        self.eps, self.tiny, self.huge = precision.eps, precision.tiny, precision.huge
-        # Norms may wander this far from 1, and their squares are trusted between these bounds.
+        self.eps = precision.eps
+        self.tiny = precision.tiny
+        self.huge = precision.huge
+        # The next two shares of the exponent range are empirical margins. Larger ones would rescale
+        # less often, and leave less room before a square overflows or its terms underflow.
+        # A norm may drift from 1 by this factor (2¹² or 2¹⁰²) before a step rescales its vector.
         self.drift = 2.0 ** (precision.max_exponent // 10)
+        # A computed squared norm is trusted between these bounds (2^±80 or 2^±640).
         self.most_square = 2.0 ** (precision.max_exponent * 5 // 8)
         self.least_square = 1 / self.most_square
 
-    def unit_for(self, size: PerItem) -> PerItem:
-        return unit_for(size, self.precision)
+    # --- Allocation, and transfers between host and device ---
 
     def zeros(self, n: int) -> Array:
         return self.xp.zeros(n, dtype=self.dtype, device=self.device)
 
     def from_host(self, values: HostArray) -> Array:
+        """A NumPy array on the device, in the working dtype. The two may share memory."""
         host = np.ascontiguousarray(values, dtype=self.precision.name)
         return self.xp.asarray(host, device=self.device)
 
@@ -101,44 +153,23 @@ class Vectors:
         """Bring real scalars to the host in one transfer."""
         return to_list(self.xp.stack(list(scalars)))
 
-    def in_range(self, square: PerItem) -> PerItem:
-        """Whether a squared norm is far from overflow and underflow."""
-        return (square > self.least_square) & (square < self.most_square)
-
-    def norms(self, *vectors: Array) -> list[PerItem]:
-        """The 2-norms on the host, with no overflow or underflow.
-
-        They take one read. If a square is nearly out of range, its vector is scaled by a power of
-        two, which takes two more.
-        """
-        squares = self.read([self.exact_square(v) for v in vectors])
-        norms = [_square_root(square) for square in squares]
-        unsafe = [i for i, square in enumerate(squares) if not _all(self.in_range(square))]
-        if not unsafe:
-            return norms
-        peaks = self.read([self.peak(vectors[i]) for i in unsafe])
-        # A vector of zeros needs no scaling, and its norm is already right.
-        units = {
-            i: self.unit_for(p) for i, p in zip(unsafe, peaks, strict=True) if not _all(p == 0)
-        }
-        if units:
-            scaled = [self.exact_square(self.scaled(vectors[i], unit)) for i, unit in units.items()]
-            for (i, unit), square in zip(units.items(), self.read(scaled), strict=True):
-                norms[i] = _square_root(square) / unit
-        return norms
-
     def raise_unless_out_of_memory(self, error: Exception) -> None:
+        """Raise the error again unless it is a failed allocation, which a solve can survive."""
         if not isinstance(error, MemoryError):
             raise error
 
+    # --- Elementwise kernels ---
+
     def copy(self, x: Array, out: Array | None = None) -> Array:
+        """out ← x."""
         return self.xp.asarray(x, copy=True)
 
     def scaled(self, x: Array, factor: PerItem) -> Array:
-        """A new vector, factor · x."""
+        """factor · x, as a new vector."""
         return x * factor
 
     def choose(self, condition: PerItem, yes: Array, no: Array) -> Array:
+        """`yes` if the condition holds, or else `no`. A batch chooses for each item."""
         return yes if condition else no
 
     def scale(self, x: Array, factor: float) -> Array:
@@ -150,8 +181,10 @@ class Vectors:
         return y + a * x
 
     def multiply(self, x: Array, weights: Array, out: Array | None) -> Array:
-        """out ← x ⊙ weights; `out` is not `x`."""
+        """out ← x ⊙ weights. Only the other in-place kernels pass x itself as `out`."""
         return x * weights
+
+    # --- The update of u or v in a Golub-Kahan step ---
 
     def update(
         self,
@@ -163,34 +196,48 @@ class Vectors:
         times: Scalar | None = None,
         then: Finish | None = None,
     ) -> tuple[Array, Scalar]:
-        """out ← then(gain (p − c · times · y)), and ‖out‖². `out` may be y, and p is only read.
+        """out ← then(gain · (p − c · times · y)). Returns that vector and its squared norm.
 
-        A gain of None is the one that leaves y as it is, −1/(c · times).
+        p is the product Av or Aᴴu, which is only read, and y is the last u or v. `out` may be y.
+        The coefficient of y has the factor c from the host, and the optional factor `times`, which
+        may still be on the device.
+
+        An unscaled step passes no gain. That stands for the gain −1/(c · times), with which y keeps
+        the coefficient 1, and which the host does not know.
         """
         if gain is None:
             out = self.add_ratio(y, -1 / c, p, times, out)
         else:
             out = self.subtract(p, c, y, out, times)
-            out = out if gain == 1.0 else self.scale(out, gain)
-        return then(out) if then else (out, self.square(out))
+            if gain != 1.0:
+                out = self.scale(out, gain)
+        if then is not None:
+            return then(out)
+        return out, self.square(out)
 
     def add_ratio(self, y: Array, a: float, p: Array, over: Scalar, out: Array | None) -> Array:
-        """out ← y + (a / over) p."""
+        """out ← y + (a / over) p. `out` may be y."""
         return y + (a / over) * p
 
     def subtract(
         self, p: Array, c: float, y: Array, out: Array | None, times: Scalar | None
     ) -> Array:
-        """out ← p − c · times · y."""
-        return p - (c if times is None else c * times) * y
+        """out ← p − c · times · y. `out` may be y, and `times` is 1 if it is None."""
+        coefficient = c if times is None else c * times
+        return p - coefficient * y
+
+    # --- Reductions, which return real scalars and do not read them ---
 
     def dot(self, x: Array, y: Array) -> Scalar:
         """Re xᴴy."""
         return self.xp.real(self.xp.conj(x) @ y) if self.is_complex else x @ y
 
     def square(self, x: Array) -> Scalar:
-        """‖x‖². A long dot product in single precision can lose half its digits; a sum does not."""
-        return self.exact_square(x) if self.is_single and x.shape[0] > SHORT else self.dot(x, x)
+        """‖x‖², by the quickest way that is accurate enough for a step."""
+        # A long dot product in single precision can lose half its digits. A pairwise sum does not.
+        if self.is_single and x.shape[0] > MAX_PLAIN_DOT_LENGTH:
+            return self.exact_square(x)
+        return self.dot(x, x)
 
     def exact_square(self, x: Array) -> Scalar:
         """‖x‖² to a few eps, since the libraries' sums are pairwise."""
@@ -198,49 +245,106 @@ class Vectors:
         return xp.sum(xp.real(xp.conj(x) * x) if self.is_complex else x * x)
 
     def peak(self, x: Array) -> Scalar:
-        """The largest |xᵢ|, or NaN if there is one."""
+        """The largest |xᵢ|, or NaN if x holds a NaN."""
         return self.xp.max(self.xp.abs(x))
 
     def extremes(self, x: Array) -> tuple[Scalar, Scalar]:
-        """The least |xᵢ| that is not zero, and the largest."""
+        """The least nonzero |xᵢ| and the largest |xᵢ|. Both are zero if x is zero."""
         xp = self.xp
-        most = xp.max(sizes := xp.abs(x))
-        return xp.min(xp.where(sizes > 0, sizes, most)), most
+        sizes = xp.abs(x)
+        largest = xp.max(sizes)
+        least = xp.min(xp.where(sizes > 0, sizes, largest))
+        return least, largest
 
     def evenness(self, x: Array) -> Scalar:
-        """The geometric mean of the |xᵢ| that are not zero, over the largest."""
+        """The geometric mean of the nonzero |xᵢ|, divided by the largest |xᵢ|."""
         xp = self.xp
         sizes = xp.abs(x) / self.peak(x)
-        ones, live = xp.ones_like(sizes), sizes > 0
-        count = xp.sum(xp.where(live, ones, xp.zeros_like(sizes)))
-        return xp.exp(xp.sum(xp.log(xp.where(live, sizes, ones))) / count)
+        ones = xp.ones_like(sizes)
+        is_nonzero = sizes > 0
+        count = xp.sum(xp.where(is_nonzero, ones, xp.zeros_like(sizes)))
+        sum_of_logs = xp.sum(xp.log(xp.where(is_nonzero, sizes, ones)))
+        return xp.exp(sum_of_logs / count)
+
+    # --- Norms on the host, safe from overflow and underflow ---
+
+    def unit_for(self, size: PerItem) -> PerItem:
+        """The power of two that brings `size` into [½, 1), as far as the dtype's range allows."""
+        return unit_for(size, self.precision)
+
+    def in_range(self, square: PerItem) -> PerItem:
+        """Whether a squared norm is far from overflow and underflow."""
+        return (square > self.least_square) & (square < self.most_square)
+
+    def norms(self, *vectors: Array) -> list[PerItem]:
+        """The 2-norms of the vectors, on the host.
+
+        All the norms share one read. A vector whose squared norm is nearly out of range is scaled
+        by a unit and measured again, which takes two more reads.
+        """
+        squares = self.read([self.exact_square(v) for v in vectors])
+        norms = [_square_root(square) for square in squares]
+        out_of_range = [
+            i for i, square in enumerate(squares) if not _holds_for_all(self.in_range(square))
+        ]
+        if not out_of_range:
+            return norms
+
+        peaks = self.read([self.peak(vectors[i]) for i in out_of_range])
+        units = {}
+        for i, peak in zip(out_of_range, peaks, strict=True):
+            # A vector of zeros needs no scaling, and its norm is already right.
+            if not _holds_for_all(peak == 0):
+                units[i] = self.unit_for(peak)
+        if not units:
+            return norms
+
+        scaled_squares = self.read(
+            [self.exact_square(self.scaled(vectors[i], unit)) for i, unit in units.items()]
+        )
+        for (i, unit), square in zip(units.items(), scaled_squares, strict=True):
+            norms[i] = _square_root(square) / unit
+        return norms
+
+    # --- Gram-Schmidt ---
+    # The rows qⱼ of a block are orthogonal but not normalised, and `squares` holds the ‖qⱼ‖². If
+    # `real` is set, complex vectors are treated as real ones of twice the length: the inner product
+    # is Re qⱼᴴv.
 
     def orthogonalize(self, v: Array, blocks: Iterable[Block], real: bool) -> tuple[Array, Scalar]:
-        """Classical Gram-Schmidt against one block after another, and the new ‖v‖²."""
+        """v ← v after classical Gram-Schmidt against each block in turn. Also returns ‖v‖²."""
         for block, squares in blocks:
             v = self.project_out(block, squares, v, real)
         return v, self.square(v)
 
     def project_out(self, block: Array, squares: Array, v: Array, real: bool) -> Array:
-        """v ← v − Σⱼ (blockⱼᴴv / squaresⱼ) blockⱼ; if `real`, with Re blockⱼᴴv."""
-        return v - self.overlaps(block, v, real) / squares @ block
+        """v ← v − Σⱼ (qⱼᴴv / ‖qⱼ‖²) qⱼ."""
+        return v - (self.overlaps(block, v, real) / squares) @ block
 
     def overlaps(self, block: Array, v: Array, real: bool) -> Array:
+        """The inner products qⱼᴴv, as a new vector of the working dtype."""
         if not self.is_complex:
             return block @ v
         xp = self.xp
-        products = block @ xp.conj(v)
-        return xp.astype(xp.real(products), self.dtype) if real else xp.conj(products)
+        conjugates = block @ xp.conj(v)  # Conjugating v and the result avoids a copy of the block.
+        return xp.astype(xp.real(conjugates), self.dtype) if real else xp.conj(conjugates)
 
 
 class InPlaceVectors(Vectors):
-    """Kernels for libraries whose arrays can be written to, and whose slices are views."""
+    """The kernels for libraries whose arrays can be written to, and whose slices are views.
 
-    copies_strided = False  # a product copies a matrix that has gaps between its rows
+    With these kernels the basis is held in preallocated blocks of rows, which `combine` and
+    `recombine` multiply by small matrices.
+    """
+
+    # Whether the library's matrix product copies an operand that has gaps between its rows.
+    copies_strided = False
 
     def __init__(self, xp: Any, device: Any, precision: Precision) -> None:
         super().__init__(xp, device, precision)
-        self._scratch: dict[int, Array] = {}
+        self._scratch: dict[int, Array] = {}  # The key is the length.
+
+    # --- Allocation ---
 
     def empty(self, shape: tuple[int, ...], real: bool = False) -> Array:
         dtype = self.real_dtype if real else self.dtype
@@ -251,9 +355,13 @@ class InPlaceVectors(Vectors):
         if n not in self._scratch:
             longest = max(self._scratch, default=0)
             if n > longest:
-                self._scratch = {}
-            self._scratch[n] = self.empty((n,)) if n > longest else self._scratch[longest][:n]
+                self._scratch = {}  # Free the shorter vector before the longer one is allocated.
+                self._scratch[n] = self.empty((n,))
+            else:
+                self._scratch[n] = self._scratch[longest][:n]
         return self._scratch[n]
+
+    # --- The kernels of `Vectors`, in place ---
 
     def copy(self, x: Array, out: Array | None = None) -> Array:
         if out is None:
@@ -270,12 +378,15 @@ class InPlaceVectors(Vectors):
         return y
 
     def multiply(self, x: Array, weights: Array, out: Array | None) -> Array:
-        return self.scale(x if out is x else self.copy(x, out), weights)
+        if out is not x:
+            out = self.copy(x, out)
+        return self.scale(out, weights)
 
     def subtract(
         self, p: Array, c: float, y: Array, out: Array | None, times: Scalar | None
     ) -> Array:
-        out = self.multiply(y, -c if times is None else -c * times, out)
+        coefficient = -c if times is None else -c * times
+        out = self.multiply(y, coefficient, out)
         out += p
         return out
 
@@ -285,95 +396,128 @@ class InPlaceVectors(Vectors):
         return out
 
     def square(self, x: Array) -> Scalar:
+        # The portable complex dot product would allocate the conjugate of x.
         return self.exact_square(x) if self.is_complex else super().square(x)
 
     def exact_square(self, x: Array) -> Scalar:
-        xp, scratch = self.xp, self.scratch(x.shape[0])
+        xp = self.xp
+        scratch = self.scratch(x.shape[0])
         if not self.is_complex:
             return xp.sum(self.multiply(x, x, scratch))
-        # Re(x²) + 2 Im(x)² would cancel, so square the parts where they lie.
+        # The form Re(x²) + 2 Im(x)² would cancel, so the two parts are squared separately in place.
         self.copy(x, scratch)
-        real, imag = xp.real(scratch), xp.imag(scratch)
+        real = xp.real(scratch)
+        imag = xp.imag(scratch)
         real *= real
         imag *= imag
         return xp.sum(real) + xp.sum(imag)
 
     def project_out(self, block: Array, squares: Array, v: Array, real: bool) -> Array:
-        v -= self.overlaps(block, v, real) / squares @ block
+        v -= (self.overlaps(block, v, real) / squares) @ block
         return v
 
+    # --- Linear combinations of the basis vectors. V is the matrix of all the blocks' rows. ---
+
     def combine(self, coefficients: HostArray, blocks: Sequence[Array]) -> Array:
-        """A new matrix: the coefficients times the blocks, stacked."""
-        return self._product(self.from_host(coefficients), blocks)
+        """coefficients · V, as a new matrix."""
+        return self._times_blocks(self.from_host(coefficients), blocks)
 
     def recombine(self, coefficients: HostArray, blocks: Sequence[Array]) -> None:
-        """Write `combine` over the first rows, in slabs of columns: no second window exists."""
-        (rank, count), n = coefficients.shape, blocks[0].shape[1]
-        height = rank + count if self.copies_strided else rank  # of a slab's temporaries
-        matrix, width = self.from_host(coefficients), max(SLAB, n // 2) // height
+        """Overwrite the first rows of the first block with coefficients · V.
+
+        The product is formed in slabs of columns, so that no second copy of the basis exists. A
+        slab's temporaries take half a vector, or `RECOMBINE_SCRATCH_ENTRIES` if that is more.
+        """
+        rank, count = coefficients.shape
+        n = blocks[0].shape[1]
+        temporary_rows = rank + count if self.copies_strided else rank
+        matrix = self.from_host(coefficients)
+        width = max(RECOMBINE_SCRATCH_ENTRIES, n // 2) // temporary_rows
         for start in range(0, n, width):
             columns = slice(start, min(start + width, n))
-            blocks[0][:rank, columns] = self._product(matrix, [b[:, columns] for b in blocks])
+            slabs = [block[:, columns] for block in blocks]
+            blocks[0][:rank, columns] = self._times_blocks(matrix, slabs)
 
-    def _product(self, matrix: Array, blocks: Sequence[Array]) -> Array:
+    def _times_blocks(self, matrix: Array, blocks: Sequence[Array]) -> Array:
+        """matrix · V, without joining the blocks."""
         start = blocks[0].shape[0]
         total = self._times(matrix[:, :start], blocks[0])
         for block in blocks[1:]:
-            total += self._times(matrix[:, start : start + block.shape[0]], block)
-            start += block.shape[0]
+            stop = start + block.shape[0]
+            total += self._times(matrix[:, start:stop], block)
+            start = stop
         return total
 
     def _times(self, matrix: Array, block: Array) -> Array:
+        """matrix · block. Override this if the library's `@` is slow or imprecise for few rows."""
         return matrix @ block
 
 
-Product: TypeAlias = Callable[[Array], Array]
-SweepReply: TypeAlias = tuple[Array, Array, Scalar]  # (u, Aᴴu, ‖u‖²)
-MatrixProducts: TypeAlias = tuple[Product, Product, int]  # A, Aᴴ, and the cost of one
-
-SPARSE_COST = 3  # of a stored entry in a product, beside that of a dense one
+# --- The matrix A ---
 
 
 class LinearMap:
-    """A from its two products. A backend that can read A once for both overrides `sweep`."""
+    """A as a map on flat vectors, given by its two products.
+
+    A *sweep* is the part of a Golub-Kahan step that involves A: it updates u from Av, and then
+    forms Aᴴu and ‖u‖². A backend that can read A once for both products overrides `sweep`. The Aᴴu
+    that a method returns is only read, and only until the next product.
+
+    `cost` is the work of one product, in entries of a dense matrix, or 0 if it is unknown.
+    """
 
     def __init__(self, forward: Product, adjoint: Product, vectors: Vectors, cost: int) -> None:
-        self.forward, self.adjoint, self.vectors = forward, adjoint, vectors
-        self.cost = cost  # of a product, in entries of a dense matrix; 0 if unknown
+        self.forward = forward
+        self.adjoint = adjoint
+        self.vectors = vectors
+        self.cost = cost
 
     def start(self, u: Array) -> SweepReply:
-        """(u, Aᴴu, ‖u‖²)."""
+        """Return (u, Aᴴu, ‖u‖²) for an unchanged u."""
         return u, self.adjoint(u), self.vectors.square(u)
 
     def sweep(self, v: Array, u: Array, c: float, gain: float) -> SweepReply:
-        """u ← gain (Av − cu), and then as `start`."""
+        """u ← gain · (Av − cu), for a scaled step. Returns (u, Aᴴu, ‖u‖²)."""
         u, square = self.vectors.update(self.forward(v), c, u, gain, u)
         return u, self.adjoint(u), square
 
     def blind_sweep(self, v: Array, u: Array, c: float, times: Scalar) -> SweepReply:
-        """u ← u − Av/(c · times), for a scalar that is still on the device."""
+        """u ← u − Av/(c · times), for an unscaled step. Returns (u, Aᴴu, ‖u‖²).
+
+        The scalar `times` may still be on the device, and is not read.
+        """
         u, square = self.vectors.update(self.forward(v), c, u, None, u, times)
         return u, self.adjoint(u), square
 
 
-SAFE = 1e-20  # a size that no dtype and no length put at risk
-HARMLESS = 8.0  # a relative loss, in units of eps
+# --- Devices that flush subnormal numbers to zero ---
 
 
 def at_risk(vectors: Vectors, size: PerItem, n: int) -> PerItem:
-    """Whether this device may spoil n entries of this size. Only a tiny size costs a read."""
-    small = HARMLESS * vectors.eps * size < sqrt(n) * vectors.tiny
-    if small is False or not np.any(small):
-        return small
-    # Flushing may be a setting of the process, so it is measured.
-    half = vectors.scaled(vectors.from_host(np.array([vectors.tiny])), 0.5)
-    return small & (vectors.read([vectors.peak(vectors.scaled(half, 4.0))])[0] == 0)
+    """Whether flushing to zero may spoil a vector of this size and of length n on this device.
+
+    CuPy's kernels and JAX on a CPU take subnormal numbers for zero. There n entries may lose
+    √n · tiny in norm, where gradual underflow would lose only eps times as much. The risk exists if
+    that loss is more than rounding error and the device flushes. Only a tiny size costs a read.
+    """
+    is_tiny = HARMLESS_FLUSH_LOSS * vectors.eps * size < sqrt(n) * vectors.tiny
+    if is_tiny is False or not np.any(is_tiny):  # The first test spares a float the call to NumPy.
+        return is_tiny
+    return is_tiny & _flushes_subnormals(vectors)
+
+
+def _flushes_subnormals(vectors: Vectors) -> PerItem:
+    """Whether (tiny / 2) · 4 is zero. This is measured, since it may be a mode of the process."""
+    tiny = vectors.from_host(np.array([vectors.tiny]))
+    subnormal = vectors.scaled(tiny, 0.5)
+    (restored,) = vectors.read([vectors.peak(vectors.scaled(subnormal, 4.0))])
+    return restored == 0
 
 
 def spoils_x(vectors: Vectors, x: Array, factor: float, exact: Array) -> bool:
-    """Whether x, which was formed as factor · exact, has lost entries that matter."""
+    """Whether x, which was formed as factor · exact, has lost a significant part to flushing."""
     if not at_risk(vectors, factor, x.shape[0]):
         return False
-    _, loss = vectors.update(exact, 1 / factor, x, 1.0, None)
-    loss, square = vectors.read([loss, vectors.square(exact)])
-    return bool(loss > (HARMLESS * vectors.eps) ** 2 * square)
+    _, loss_square = vectors.update(exact, 1 / factor, x, 1.0, None)  # ‖exact − x / factor‖²
+    loss_square, exact_square = vectors.read([loss_square, vectors.square(exact)])
+    return bool(loss_square > (HARMLESS_FLUSH_LOSS * vectors.eps) ** 2 * exact_square)
