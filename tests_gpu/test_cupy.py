@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lstr_xp import Operator, Solver, Status, solve, solve_batch
-from lstr_xp._backends.cupy import vectors as cupy_backend
+from lstr_xp._backends.cupy import kernels
 from tests.support.general import General, difference
 from tests.support.harness import assert_optimal, ending, on_host, optimal
 from tests.support.oracle import random_problem, relative_error
@@ -110,7 +110,7 @@ def test_a_dense_axis_too_long_for_cublas_is_refused(cupy, call, shape):
 
 
 def test_a_basis_too_long_for_cublas_is_refused_with_advice_that_works(cupy, monkeypatch):
-    monkeypatch.setattr(cupy_backend, "LONGEST", 20)
+    monkeypatch.setattr(kernels, "MAX_CUBLAS_LENGTH", 20)
     A, b = random_problem(30, 21)
     operator = Operator(cupy.asarray(A).dot, cupy.asarray(A.T).dot)
     with pytest.raises(ValueError, match=r"x has 21 entries.* pass max_vectors=0"):

@@ -139,7 +139,7 @@ def test_dot_square_and_add(bench, shape):
 
 def test_a_sum_of_many_parts_loses_nothing(cupy, monkeypatch):
     """Teams of one thread make as many additions in a row as 2³⁰ entries would."""
-    monkeypatch.setattr(kernels, "THREADS", 1)
+    monkeypatch.setattr(kernels, "THREADS_PER_BLOCK", 1)
     with cupy.device:
         bench = Bench(cupy, "float64")
         x = bench.put(np.full(2**14, 0.1))
@@ -148,7 +148,8 @@ def test_a_sum_of_many_parts_loses_nothing(cupy, monkeypatch):
 
 @pytest.mark.parametrize("n", [5, 9001])
 def test_overflow_and_nan_stay_in_their_items(bench, monkeypatch, n):
-    monkeypatch.setattr(kernels, "THREADS", 4)  # so that a thread adds several partial sums
+    # With so few threads, each one adds several partial sums.
+    monkeypatch.setattr(kernels, "THREADS_PER_BLOCK", 4)
     x = np.ones((5, n))
     x[1], x[2, 0], x[3, 1] = bench.precision.huge**0.5 / 2, np.inf, np.nan
     vectors, x, zeros = bench.vectors(x.shape), bench.put(x), bench.put(0 * x[:1].repeat(5, 0))

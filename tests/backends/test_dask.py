@@ -265,18 +265,18 @@ def test_a_batch_takes_a_dask_b_but_no_dask_matrix():
 )
 def test_the_rows_of_a_rank_deficient_matrix_are_probed(monkeypatch, dtype, place_b, shape, chunks):
     """The probe measures an m-vector that lives on the workers."""
-    from lstr_xp._backends.dask.grid import Grid
+    from lstr_xp._backends.dask.grid import BlockGrid
 
-    errors, on_workers = [], Grid.evenness
+    errors, on_workers = [], BlockGrid.evenness
 
     def compared(grid, *u):
-        sizes = abs(grid.fetch(grid.form(*u)))
+        sizes = abs(grid.fetch(grid.form_u(*u)))
         expected = np.exp(np.log(sizes[sizes > 0]).mean()) / sizes.max()
         found = on_workers(grid, *u)
         errors.append(abs(found / expected - 1))
         return found
 
-    monkeypatch.setattr(Grid, "evenness", compared)
+    monkeypatch.setattr(BlockGrid, "evenness", compared)
     A, b = random_problem(*shape, dtype)
     A = A[:, :3] @ A[:3]
     A[:11] = 0  # A whole block of the m-vector is zero.

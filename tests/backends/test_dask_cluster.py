@@ -105,8 +105,9 @@ def test_the_graph_does_not_grow(client):
 
 
 def test_stored_vectors_have_few_ancestors(client, monkeypatch):
-    monkeypatch.setattr("lstr_xp._backends.dask.implicit.CANCELLATION", -1)  # store every u
-    monkeypatch.setattr("lstr_xp._backends.dask.implicit.DEEPEST", 3)
+    # A negative share makes every sweep store u.
+    monkeypatch.setattr("lstr_xp._backends.dask.backend.MAX_CANCELLED_DIGIT_SHARE", -1)
+    monkeypatch.setattr("lstr_xp._backends.dask.backend.MAX_STORED_GENERATIONS", 3)
     A, b = random_problem(40, 12)
     depths = []
 
@@ -120,7 +121,7 @@ def test_stored_vectors_have_few_ancestors(client, monkeypatch):
 
 def test_sparse_tiles_and_vectors_sent_in_pieces(client, monkeypatch):
     sparse = pytest.importorskip("scipy.sparse")
-    monkeypatch.setattr("lstr_xp._backends.dask.scheduler.MESSAGE", 40)
+    monkeypatch.setattr("lstr_xp._backends.dask.grid.MAX_GRAPH_BYTES", 40)
     A, b = random_problem(30, 4, "complex128")
     tiles = da.from_array(A, (15, 3)).map_blocks(sparse.csc_array, meta=A[:0, :0])
     check(Solver(tiles, b).solve(1.0), A, b, 1.0)

@@ -1,12 +1,16 @@
-// Fused kernels for a stack of vectors. kernels.py defines Real and COMPLEX, and shapes the grids.
+// Fused vector kernels for a batch of items. kernels.py defines Real and COMPLEX, and chooses the
+// launch geometry. An Entry is a real or complex entry of a vector.
 //
-// A team is the blockDim.x threads, a power of two, that work on one part of one task. A short task
-// has one part, and then a block holds blockDim.y teams. A long task has a block for each part.
-// The order of every sum depends on these shapes alone, so results repeat bit for bit.
+// A task is the work on one row of n entries, and a long task is cut into parts. A team is the
+// blockDim.x threads, a power of two, that work on one part of one task. A short task has one part,
+// and then a thread block holds blockDim.y teams. A long task has a thread block for each part.
+// The order of every sum depends on this geometry alone, so results repeat bit for bit.
+//
+// The argument `block` is a block of basis vectors, stored as rows. It is not a thread block.
 
 typedef long long Index;
-const int THREADS = 256;  // most in a block
-const int TILE = 16;      // rows that a thread of `recombine` forms
+const int THREADS = 256;  // The most threads in a thread block.
+const int TILE = 16;      // The rows of the result that one thread of `recombine` forms.
 
 #if COMPLEX
 struct __align__(2 * sizeof(Real)) Entry {
@@ -23,10 +27,10 @@ typedef Real Entry;
 __device__ Entry conjugate(Entry x) { return x; }
 #endif
 
-const int REALS = 1 + COMPLEX;  // in an entry
+const int REALS = 1 + COMPLEX;  // The real numbers in an entry.
 __device__ Real& component(Entry& x, int c) { return reinterpret_cast<Real*>(&x)[c]; }
 
-// An array with any strides, which are in bytes. An absent one has no data.
+// An array with any strides, which are in bytes. For an omitted argument, `data` is null.
 template <class T>
 struct View {
   char* data;
@@ -36,12 +40,13 @@ struct View {
   }
 };
 
-// The sum of x over the threads of a team whose places agree modulo `width`, in the first of them.
+// A tree reduction within a team. Thread t < width receives the sum of x over the threads whose
+// index equals t modulo `width`. Every thread of the thread block must make the call.
 template <class T>
 __device__ T fold(T x, unsigned width) {
   __shared__ T cells[THREADS];
   T* cell = cells + threadIdx.y * blockDim.x + threadIdx.x;
-  __syncthreads();  // an earlier fold may still be reading
+  __syncthreads();  // An earlier call may still be reading the cells.
   for (unsigned half = blockDim.x / 2; half >= width; half /= 2) {
     if (half <= threadIdx.x && threadIdx.x < 2 * half) *cell = x;
     __syncthreads();
@@ -50,20 +55,22 @@ __device__ T fold(T x, unsigned width) {
   return x;
 }
 
+// How a launch is divided into tasks and parts, and the workspace for sums across the parts.
 struct Grid {
   Index tasks, parts;
-  Index span;        // entries in a part
-  double* partials;  // (sums, parts)
-  unsigned* counts;  // of each sum's finished parts; zero between launches
+  Index span;        // The entries in a part.
+  double* partials;  // The partial sums, with the shape (sums, parts).
+  unsigned* counts;  // The finished parts of each sum. The counts are zero between launches.
 };
 
-// A team past the last task has no entries, but goes through the barriers.
+// The task and part of the calling thread's team, which takes the entries from `start` to `stop`.
+// A team past the last task has no entries, but it must still reach every barrier.
 struct Team {
   const Grid grid;
   Index task, part, start, stop;
 
   __device__ Team(Grid grid, Index n) : grid(grid) {
-    // Tasks vary fastest, so that blocks which run together read the same part of a shared vector.
+    // Tasks vary fastest, so that concurrent thread blocks read the same part of a shared vector.
     unsigned across = gridDim.x / unsigned(grid.parts);
     task = Index(blockIdx.x % across) * blockDim.y + threadIdx.y;
     part = blockIdx.x / across;
@@ -71,17 +78,20 @@ struct Team {
     stop = task < grid.tasks ? min(start + grid.span, n) : start;
   }
 
-  // Add x over the whole task, as its sum number `which`. True in the one thread that then has it.
+  // Sum x over all the threads of the task. `which` numbers the sums of a task that has several.
+  // The result is true in exactly one thread of the task, and the x of that thread holds the sum.
+  // The team that finishes last adds up the partial sums, in a fixed order.
   __device__ bool total(double& x, int which = 0) const {
     x = fold(x, 1);
     if (grid.parts == 1) return threadIdx.x == 0 && task < grid.tasks;
 
     __shared__ bool is_last;
     Index sum = which * grid.tasks + task;
-    volatile double* partials = grid.partials + sum * grid.parts;  // past the SM's own cache
+    // `volatile` bypasses the multiprocessor's own cache, which other thread blocks do not update.
+    volatile double* partials = grid.partials + sum * grid.parts;
     if (threadIdx.x == 0) {
       partials[part] = x;
-      __threadfence();  // the partial sum is seen before the count is
+      __threadfence();  // Other thread blocks must see the partial sum before the new count.
       is_last = atomicAdd(grid.counts + sum, 1u) == grid.parts - 1;
       __threadfence();
       if (is_last) grid.counts[sum] = 0;
@@ -89,7 +99,7 @@ struct Team {
     __syncthreads();
     if (!is_last) return false;
 
-    double lost = x = 0;  // Kahan's sum, which must not turn an infinity into NaN
+    double lost = x = 0;  // Kahan's summation, guarded so that an infinity does not become NaN.
     for (Index i = threadIdx.x; i < grid.parts; i += blockDim.x) {
       double term = partials[i] - lost, next = x + term;
       lost = isfinite(next) ? next - x - term : 0;
@@ -100,7 +110,7 @@ struct Team {
   }
 };
 
-// sum + Re x̄y
+// Returns sum + Re x̄y, computed in double precision.
 __device__ double add_product(double sum, Entry x, Entry y) {
   for (int c = 0; c < REALS; c++) sum = fma(double(component(x, c)), double(component(y, c)), sum);
   return sum;
@@ -118,7 +128,8 @@ extern "C" __global__ void dot(Grid grid, Index n, View<Entry> x, View<Entry> y,
 }
 
 // out ← gain ((a / over) p + (b · times) y), and square ← ‖out‖². A task is an item.
-// The coefficients may lie outside the range of Real, so an entry is rounded only at the end.
+// The coefficients may lie outside the range of Real, so an entry is computed in double precision
+// and rounded only at the end. `over`, `times` and `square` may be omitted.
 extern "C" __global__ void update(Grid grid, Index n, double gain, double a, View<Real> over,
                                   View<Entry> p, double b, View<Real> times, View<Entry> y,
                                   View<Entry> out, View<Real> square) {
@@ -136,7 +147,8 @@ extern "C" __global__ void update(Grid grid, Index n, double gain, double a, Vie
   if (square.data && team.total(sum)) square(team.task) = sum;
 }
 
-// sharesⱼ ← −blockⱼᴴv / squaresⱼ, or its real part. A task is a row of an item.
+// The Gram-Schmidt coefficients: sharesⱼ ← −blockⱼᴴv / squaresⱼ, or the real part of that if `real`
+// is set. A task is one basis vector of one item.
 extern "C" __global__ void overlaps(Grid grid, Index n, Index rows, View<Entry> block,
                                     View<Real> squares, View<Entry> v, Index real,
                                     View<Entry> shares) {
@@ -153,7 +165,8 @@ extern "C" __global__ void overlaps(Grid grid, Index n, Index rows, View<Entry> 
 }
 
 // out ← base + shares · block, and square ← ‖out‖². A task is one of an item's `height` rows of
-// out. The team's threads lie `span` abreast, and those behind each other divide the block's rows.
+// out. A team forms `span` adjacent entries of that row. The blockDim.x / span threads that share
+// an entry divide the rows of `block` among themselves. `base` and `square` may be omitted.
 extern "C" __global__ void expand(Grid grid, Index n, Index rows, Index height, View<Entry> shares,
                                   View<Entry> block, View<Entry> base, View<Entry> out,
                                   View<Real> square) {
@@ -176,12 +189,14 @@ extern "C" __global__ void expand(Grid grid, Index n, Index rows, Index height, 
   if (square.data && team.total(sum)) square(item) = sum;
 }
 
+// The coefficients of one basis vector in TILE consecutive rows of the result of `recombine`.
 struct __align__(16) Tile {
   Real of[TILE];
 };
 
-// out ← base + coefficientsᵀ block, where out may be the block's first rows. A thread forms TILE
-// entries of a column, and none is written until the whole column has been read.
+// out ← base + coefficientsᵀ block. A thread forms TILE entries of one column. No entry is written
+// until the whole column has been read, so out may be the first rows of `block`. `base` may be
+// omitted.
 extern "C" __global__ void recombine(Index n, Index rows, Index rank, View<Tile> coefficients,
                                      View<Entry> block, View<Entry> base, View<Entry> out) {
   Index i = Index(blockIdx.x) * blockDim.x + threadIdx.x, first = threadIdx.y * TILE;

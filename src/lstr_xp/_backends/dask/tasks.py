@@ -1,4 +1,9 @@
-"""What runs on the workers. A task may be repeated anywhere, so none changes its inputs."""
+"""The functions that run on the workers, each on one block of A or on a few.
+
+Dask may repeat a task on any worker, so no task changes its inputs. In a task, A stands for the
+block. The vectors r, u and b are the parts for the rows of that block, and z the part for its
+columns.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -14,32 +19,40 @@ from ..numpy.vectors import NumpyVectors
 from ..sparse import checked_scipy
 from ..vectors import SPARSE_COST, LinearMap, Precision, SweepReply
 
-Share: TypeAlias = tuple[Array, float]  # of Aᴴu and of ‖u‖²
+# What some of the blocks contribute to Aᴴu and to ‖u‖².
+PartialSums: TypeAlias = tuple[Array, float]
 
-_quietly = np.errstate(all="ignore")  # the status reports NaN and overflow
+# The status of the solve reports NaN and overflow, so the workers need not warn of them.
+_without_float_warnings = np.errstate(all="ignore")
+
+
+# These tasks check and prepare A and b, before the iteration.
 
 
 def dense_copy(name: str, block: Any) -> Array:
-    return _dense(name, block, "NumPy arrays").copy()
+    return _require_dense(name, block, "NumPy arrays").copy()
 
 
-def peak(sizes: Array, axis: Any = None, keepdims: bool = False) -> Array:
-    return sizes.max(axis=axis, keepdims=keepdims, initial=0)  # a block may be empty
+def peak(magnitudes: Array, axis: Any = None, keepdims: bool = False) -> Array:
+    """The largest magnitude along an axis. An empty block gives zero."""
+    return magnitudes.max(axis=axis, keepdims=keepdims, initial=0)
 
 
-def inspect(dtype: str, shape: tuple[int, ...], block: Any) -> tuple[int, bool]:
-    """The cost of a product with a block of A, and whether it has yet to be packed."""
-    ready = packed(dtype, block)
-    if ready.shape != shape:
-        raise ValueError(f"A has a block of shape {ready.shape} where its chunks say {shape}")
-    return ready.size * (SPARSE_COST if is_sparse(ready) else 1), ready is not block
+def inspect_block(dtype: str, shape: tuple[int, ...], block: Any) -> tuple[int, bool]:
+    """The cost of a product with a block of A, and whether `convert_block` would change it."""
+    converted = convert_block(dtype, block)
+    if converted.shape != shape:
+        raise ValueError(f"A has a block of shape {converted.shape} where its chunks say {shape}")
+    cost_per_entry = SPARSE_COST if is_sparse(converted) else 1
+    return converted.size * cost_per_entry, converted is not block
 
 
-def packed(dtype: str, block: Any) -> Any:
-    """A block of A, contiguous or as checked CSR, in the working dtype."""
+def convert_block(dtype: str, block: Any) -> Any:
+    """A block of A in the working dtype, as a contiguous array or as a checked CSR matrix."""
     if is_sparse(block):
         return _cast("A", checked_scipy(as_sparse(block)).tocsr(), dtype)
-    block = _cast("A", _dense("A", block, "NumPy arrays or SciPy sparse matrices"), dtype)
+    block = _require_dense("A", block, "NumPy arrays or SciPy sparse matrices")
+    block = _cast("A", block, dtype)
     return block if block.flags.forc and block.flags.aligned else block.copy()
 
 
@@ -49,11 +62,14 @@ def weigh_rows(dtype: str, block: Any, weights: Array, kept: Array) -> Any:
         raise ValueError(
             f"A has a block of shape {block.shape} where its chunks say {len(weights)} rows"
         )
-    return weigh_host_rows(packed(dtype, block), weights, kept, dtype)
+    return weigh_host_rows(convert_block(dtype, block), weights, kept, dtype)
 
 
-def beside(precision: Precision, block: Any, part: Array) -> Array:
-    """A block of b. Since the task needs the block of A as well, it runs where that one lies."""
+def place_beside_block(precision: Precision, block: Any, part: Array) -> Array:
+    """A part of b in the working dtype.
+
+    The task takes the block of A as an input, so that Dask runs it on the worker with that block.
+    """
     if part.shape != block.shape[:1]:
         raise ValueError(
             f"b has a block of shape {part.shape} where its chunks say {block.shape[:1]}"
@@ -61,73 +77,90 @@ def beside(precision: Precision, block: Any, part: Array) -> Array:
     return _cast("b", part, precision.name)
 
 
-@_quietly
+# These tasks do the arithmetic of a solve.
+
+
+@_without_float_warnings
 def sweep(
     precision: Precision,
-    pick: Callable[[SweepReply], Any],
+    select: Callable[[SweepReply], Any],
     gamma: float,
     block: Any,
     r: Array,
     z: Array,
 ) -> Any:
-    """Part of (u, Aᴴu, ‖u‖²) for u = γr + Az. A large block is read only once."""
-    if block.size >= TUNED_ENTRIES and (tuned := load_tuned()):
-        # Dask runs the blocks side by side, so each keeps to one thread.
+    """Return select((u, Aᴴu, ‖u‖²)) for u = γr + Az. A large block takes only one pass."""
+    tuned = load_tuned() if block.size >= TUNED_ENTRIES else None
+    if tuned:
+        # Dask runs the blocks in parallel, so each task keeps to one thread.
         linear_map = tuned.fused_map(block, tuned.TunedVectors(precision, Pool(1)))
     else:
         linear_map = _plain_map(precision, block)
-    return pick(linear_map.sweep(z, r.copy(), -gamma, 1.0))
+    return select(linear_map.sweep(z, r.copy(), -gamma, 1.0))
 
 
-@_quietly
+@_without_float_warnings
 def forward(precision: Precision, block: Any, z: Array) -> Array:
     return _plain_map(precision, block).forward(z)
 
 
-@_quietly
-def combine(gamma: float, r: Array, *products: Array) -> Array:
+@_without_float_warnings
+def add_products(gamma: float, r: Array, *products: Array) -> Array:
+    """u = γr + Σⱼ Aⱼzⱼ, from the products Aⱼzⱼ of one row of blocks."""
     return sum(products, gamma * r)
 
 
-@_quietly
-def share(precision: Precision, block: Any, u: Array) -> Share:
-    return _plain_map(precision, block).start(u)[1:]
+@_without_float_warnings
+def adjoint_and_square(precision: Precision, block: Any, u: Array) -> PartialSums:
+    _, adjoint_product, square = _plain_map(precision, block).start(u)
+    return adjoint_product, square
 
 
-@_quietly
-def magnitudes(u: Array) -> tuple[float, float, int]:
-    """For a block of u: the largest |uᵢ|, Σ log|uᵢ| over the nonzero entries, and their count."""
-    sizes = np.abs(u)
-    nonzero = sizes[sizes > 0]
-    return float(sizes.max()), float(np.log(nonzero).sum(dtype=np.float64)), len(nonzero)
+@_without_float_warnings
+def magnitude_statistics(u: Array) -> tuple[float, float, int]:
+    """The largest |uᵢ|, the sum of log|uᵢ| over the nonzero entries, and their number."""
+    magnitudes = np.abs(u)
+    nonzero = magnitudes[magnitudes > 0]
+    log_sum = np.log(nonzero).sum(dtype=np.float64)
+    return float(magnitudes.max()), float(log_sum), len(nonzero)
 
 
-@_quietly
-def gram_share(
-    precision: Precision, tall: bool, turn: Array, b: Array, weights: Array, *blocks: Any
+@_without_float_warnings
+def panel_gram(
+    precision: Precision, tall: bool, transform: Array, b: Array, weights: Array, *blocks: Any
 ) -> tuple[Array, Array]:
-    """For a row of blocks if `tall`, or a column. `turn` is flat; it, b and weights may be None."""
+    """The result of `gram` for one row of blocks of a tall A, or one column of a wide A.
+
+    `transform` is the matrix that multiplies A from the right, and it arrives flattened. Each of
+    `transform`, `b` and `weights` may be None.
+    """
     dense = [block.toarray() if is_sparse(block) else block for block in blocks]
-    A = dense[0] if len(dense) == 1 else np.concatenate(dense, axis=int(tall))
-    turn = turn if turn is None else turn.reshape(A.shape[1], -1).astype(precision.name)
-    return gram(
-        np, np.asarray, np.conj, A, Pass(tall, b if b is None else b[None, :], weights, turn)
-    )
+    short_axis = 1 if tall else 0
+    panel = dense[0] if len(dense) == 1 else np.concatenate(dense, axis=short_axis)
+    if transform is not None:
+        transform = transform.reshape(panel.shape[1], -1).astype(precision.name)
+    if b is not None:
+        b = b[None, :]
+    return gram(np, np.asarray, np.conj, panel, Pass(tall, b, weights, transform))
 
 
-@_quietly
-def total(*shares: Share) -> Share:
-    ws, squares = zip(*shares, strict=True)
-    return sum(ws[1:], ws[0]), sum(squares)
+@_without_float_warnings
+def sum_pairs(*pairs: PartialSums) -> PartialSums:
+    """Add up the results of sweeps, or those of `panel_gram`, in the order given."""
+    firsts, seconds = zip(*pairs, strict=True)
+    return sum(firsts[1:], firsts[0]), sum(seconds)
 
 
 def _plain_map(precision: Precision, block: Any) -> LinearMap:
-    """Unlike `matrix_map`, this neither checks nor copies, so it may be built for one product."""
+    """A converted block as a linear map.
+
+    Unlike `matrix_map`, this neither checks nor copies, so it is cheap enough for one product.
+    """
     forward, adjoint, cost = host_products(block, precision)
     return LinearMap(forward, adjoint, NumpyVectors(precision), cost)
 
 
-def _dense(name: str, block: Any, allowed: str) -> Array:
+def _require_dense(name: str, block: Any, allowed: str) -> Array:
     if not isinstance(block, np.ndarray | np.generic):
         kind = f"{type(block).__module__}.{type(block).__qualname__}"
         raise TypeError(f"{name} has a block of type {kind}; its blocks must be {allowed}")

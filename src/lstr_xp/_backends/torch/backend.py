@@ -1,4 +1,13 @@
-"""PyTorch tensors, dense and sparse, on any device."""
+"""The backends for PyTorch, and their vector operations.
+
+`TorchBackend` works on the device of b. A step on a device is limited by its number of launches, so
+the vector operations use PyTorch's fused functions, such as `addcmul` and `addmv_`, where they can.
+`HostTorchBackend` hands a matrix in host memory to the NumPy backend.
+
+A process-wide switch lets PyTorch round the factors of a single-precision matrix-matrix product to
+TF32 or bfloat16. A solve leaves that switch alone. While it is on, as `may_round` reports, the
+solve uses matrix-vector products, which keep full precision.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -17,40 +26,49 @@ from ..runtime import loading
 from ..vectors import SPARSE_COST, InPlaceVectors, MatrixProducts, Precision, Product, Vectors
 from .autograd import has_graph, refuse_tangents, refuse_transforms, solve_modes
 from .differentiable import (
-    AdjointProduct,
-    MatrixProduct,
-    Weigh,
-    WeighSparse,
-    derived_product,
-    weighed,
-    weighed_lines,
+    MatrixProductFunction,
+    OperatorAdjointFunction,
+    SparseWeightingFunction,
+    WeightingFunction,
+    adjoint_by_autograd,
+    masked_product,
+    weighted_csr,
 )
-from .sparse import checked_coordinates, checked_lines
+from .sparse import checked_coordinates, checked_csr
+
+# On a CPU, PyTorch's sum along short rows is slow. Rows up to this length are summed by a product
+# with a vector of ones. The crossover is empirical.
+MAX_ROW_LENGTH_FOR_MV_SUM = 64
 
 
 def torch_backend(b: Array, matrix: Any, threads: int | None) -> Backend:
-    """A matrix in host memory is lent to NumPy, for its cheaper calls and its tuned path."""
-    plain = (torch.Tensor, torch.nn.Parameter)
-    lendable = type(b) in plain and type(matrix) in plain and b.device.type == "cpu"
-    if lendable and (matrix.layout is torch.strided or find_spec("scipy")):
+    """The backend for a tensor b on any device but MPS.
+
+    A matrix in host memory goes to NumPy, whose calls are cheaper and which has the tuned kernels.
+    """
+    plain_types = (torch.Tensor, torch.nn.Parameter)
+    are_plain_tensors = type(b) in plain_types and type(matrix) in plain_types
+    is_in_host_memory = are_plain_tensors and b.device.type == "cpu"
+    # The NumPy backend needs SciPy for a sparse matrix.
+    if is_in_host_memory and (matrix.layout is torch.strided or find_spec("scipy")):
         return HostTorchBackend(b, threads)
     return TorchBackend(b, threads)
 
 
 class TorchVectors(InPlaceVectors):
-    """Each kernel as one operation where PyTorch has one."""
+    """The vector operations for one problem, each as a single PyTorch call where one exists."""
 
     def read(self, scalars: Sequence[Scalar]) -> list[float]:
         return torch.stack(tuple(scalars)).tolist()
 
     def raise_unless_out_of_memory(self, error: Exception) -> None:
-        # Only CUDA has a class for it: the other allocators raise RuntimeError.
+        # Only CUDA has an exception class for lack of memory. Other allocators raise RuntimeError.
         text = str(error).lower() if isinstance(error, RuntimeError) else ""
         if "out of memory" not in text and "allocate memory" not in text:
             super().raise_unless_out_of_memory(error)
 
     def add(self, y: Array, a: float, x: Array) -> Array:
-        return y.add_(x, alpha=self._in_range(a))
+        return y.add_(x, alpha=self._nan_if_too_large(a))
 
     def multiply(self, x: Array, weights: Array, out: Array | None) -> Array:
         return torch.mul(x, weights, out=out)
@@ -59,31 +77,36 @@ class TorchVectors(InPlaceVectors):
         self, p: Array, c: float, y: Array, out: Array | None, times: Scalar | None
     ) -> Array:
         if times is None:
-            return torch.add(p, y, alpha=self._in_range(-c), out=out)
-        return torch.addcmul(p, y, times, value=self._in_range(-c), out=out)
+            return torch.add(p, y, alpha=self._nan_if_too_large(-c), out=out)
+        return torch.addcmul(p, y, times, value=self._nan_if_too_large(-c), out=out)
 
     def add_ratio(self, y: Array, a: float, p: Array, over: Scalar, out: Array | None) -> Array:
-        return _add_ratio(y, self._in_range(a), p, over, out)
+        return torch.addcdiv(y, p, over, value=self._nan_if_too_large(a), out=out)
 
     def dot(self, x: Array, y: Array) -> Scalar:
         return torch.vdot(x, y).real if self.is_complex else torch.dot(x, y)
 
     def square(self, x: Array) -> Scalar:
+        # `InPlaceVectors` avoids the dot product of complex vectors, but here it is a single call.
         return Vectors.square(self, x)
 
     def exact_square(self, x: Array) -> Scalar:
         scratch = self.scratch(x.shape[0])
         if self.is_complex:
-            x, scratch = torch.view_as_real(x), torch.view_as_real(scratch)
+            x = torch.view_as_real(x)
+            scratch = torch.view_as_real(scratch)
         return torch.mul(x, x, out=scratch).sum()
 
     def project_out(self, block: Array, squares: Array, v: Array, real: bool) -> Array:
-        return v.addmv_(block.T, self.overlaps(block, v, real).div_(squares), alpha=-1)
+        coefficients = self.overlaps(block, v, real).div_(squares)
+        return v.addmv_(block.T, coefficients, alpha=-1)
 
     def overlaps(self, block: Array, v: Array, real: bool) -> Array:
         if not self.is_complex:
             return block.mv(v)
-        overlaps = block.mv(torch.conj_physical(v, out=self.scratch(v.shape[0])))
+        # The overlaps are the conjugates of block @ conj(v), which needs no copy of the block.
+        conjugated_v = torch.conj_physical(v, out=self.scratch(v.shape[0]))
+        overlaps = block.mv(conjugated_v)
         if real:
             overlaps.imag.zero_()
         else:
@@ -92,24 +115,28 @@ class TorchVectors(InPlaceVectors):
 
     def _times(self, matrix: Array, block: Array) -> Array:
         if may_round(self.is_single):
-            return _by_columns(block.T.mv, matrix.T).T
+            return _apply_by_columns(block.T.mv, matrix.T).T
         return matrix @ block
 
-    def _in_range(self, factor: float) -> float:
-        """PyTorch raises on a factor that overflows the dtype, where the status should tell."""
+    def _nan_if_too_large(self, factor: float) -> float:
+        """Replace a factor that overflows the dtype by NaN.
+
+        PyTorch would raise an error, whereas a solve reports overflow by its status.
+        """
         return factor if abs(factor) <= self.huge else float("nan")
 
 
 class TorchBatchedVectors(BatchedVectors):
-    """Each kernel as one operation where PyTorch has one."""
+    """The vector operations for a batch, each as a single PyTorch call where one exists."""
 
     def add_ratio(self, y: Array, a: float, p: Array, over: Scalar, out: Array | None) -> Array:
-        return _add_ratio(y, a, p, over, out)
+        return torch.addcdiv(y, p, over, value=a, out=out)
 
     def dot(self, x: Array, y: Array) -> Array:
         if self.is_complex:
-            x, y = torch.view_as_real(x).flatten(1), torch.view_as_real(y).flatten(1)
-        if x.is_cpu and x.shape[1] <= 64:  # a sum along short rows is slow there
+            x = torch.view_as_real(x).flatten(1)
+            y = torch.view_as_real(y).flatten(1)
+        if x.is_cpu and x.shape[1] <= MAX_ROW_LENGTH_FOR_MV_SUM:
             return (x * y).mv(x.new_ones(x.shape[1]))[:, None]
         return (x * y).sum(dim=1, keepdim=True)
 
@@ -124,8 +151,10 @@ class TorchBatchedVectors(BatchedVectors):
         return v
 
     def times(self, left: Array, right: Array) -> Array:
-        if may_round(self.is_single):  # as in `bmm`
-            return torch.stack([(row[:, :, None] * right).sum(dim=1) for row in left.unbind(1)], 1)
+        if may_round(self.is_single):
+            # `bmm` would lose precision too, so the rows are formed by elementwise products.
+            rows = [(row[:, :, None] * right).sum(dim=1) for row in left.unbind(1)]
+            return torch.stack(rows, 1)
         return left.bmm(right)
 
     def fetch(self, array: Array) -> Array:
@@ -133,22 +162,24 @@ class TorchBatchedVectors(BatchedVectors):
 
 
 class TorchBackend(Backend):
-    """Tensors on their own device. The kernels run outside autograd."""
+    """Tensors that stay on the device of b. The iteration runs outside autograd."""
 
-    _inference = False  # the caller's mode, outside `active`
+    # `active` turns inference mode off, and `call` restores it for the caller's own products.
+    _caller_in_inference_mode = False
 
     @property
     def remote(self) -> bool:
         return self.device.type != "cpu" or super().remote
 
     def active(self) -> AbstractContextManager[object]:
-        self._inference = torch.is_inference_mode_enabled()
+        self._caller_in_inference_mode = torch.is_inference_mode_enabled()
         return solve_modes(self.device)
 
     def call(self, product: Product, array: Array) -> Any:
         try:
-            with torch.inference_mode() if self._inference else nullcontext():
-                return product(array.detach())  # a `.grad` must not collect on a reused vector
+            with torch.inference_mode() if self._caller_in_inference_mode else nullcontext():
+                # The solver reuses its vectors, so no `.grad` may accumulate on them.
+                return product(array.detach())
         except RuntimeError as error:
             if "does not require grad" in str(error):
                 error.add_note(
@@ -158,13 +189,13 @@ class TorchBackend(Backend):
             raise
 
     def accept(self, name: str, array: Any) -> Array:
-        array = self._tensor(name, array)
+        array = self._detached_tensor(name, array)
         if array.layout is not torch.strided:
             raise TypeError(f"{name} has layout {array.layout}; use {name}.to_dense()")
         return array.resolve_conj().resolve_neg()
 
     def accept_matrix(self, matrix: Any) -> Any:
-        return self._tensor("A", matrix)
+        return self._detached_tensor("A", matrix)
 
     def has_gram(self, matrix: Any) -> bool:
         single = matrix.dtype not in (torch.float64, torch.complex128)
@@ -194,41 +225,55 @@ class TorchBackend(Backend):
     def products(self, matrix: Any, precision: Precision) -> MatrixProducts:
         if matrix.layout is torch.strided:
             return self._dense_products(self.cast(matrix, precision.name), precision)
-        lines, by_rows = checked_lines(matrix)
-        lines = lines._replace(values=self.cast(lines.values, precision.name))
-        cost = SPARSE_COST * len(lines.values)
-        # A transposed view would convert at every product.
-        if by_rows:
-            adjoint = lines.transposed().conjugated(in_place=True).tensor()
-            forward = lines.tensor()
+        return self._sparse_products(matrix, precision)
+
+    def _sparse_products(self, matrix: Array, precision: Precision) -> MatrixProducts:
+        """Hold both A and Aᴴ as CSR. A transposed view would be converted in every product."""
+        csr, is_transposed = checked_csr(matrix)
+        csr = csr._replace(values=self.cast(csr.values, precision.name))
+        cost = SPARSE_COST * len(csr.values)
+        # The values of `csr` may be the caller's, so only a new transpose is conjugated in place.
+        if is_transposed:
+            forward = csr.transposed().tensor()
+            adjoint = csr.conjugated(in_place=False).tensor()
         else:
-            forward = lines.transposed().tensor()
-            adjoint = lines.conjugated(in_place=False).tensor()
+            adjoint = csr.transposed().conjugated(in_place=True).tensor()
+            forward = csr.tensor()
         return forward.matmul, adjoint.matmul, cost
 
     def _dense_products(self, matrix: Array, precision: Precision) -> MatrixProducts:
         matrix = matrix.resolve_conj().resolve_neg()
         if not matrix.T.is_contiguous():
-            matrix = matrix.contiguous()  # BLAS would copy it at every product
-        transposed, cost = matrix.T, matrix.numel()
+            # A matrix that is contiguous in neither order would be copied in every product.
+            matrix = matrix.contiguous()
+        transposed = matrix.T
+        cost = matrix.numel()
         if may_round(precision.real_name == "float32"):
-            back = partial(_by_columns, lambda u: transposed.mv(u.conj_physical()).conj_physical_())
-            return partial(_by_columns, matrix.mv), back, cost
+
+            def adjoint_mv(u: Array) -> Array:
+                return transposed.mv(u.conj_physical()).conj_physical_()
+
+            forward = partial(_apply_by_columns, matrix.mv)
+            return forward, partial(_apply_by_columns, adjoint_mv), cost
         adjoint = self._complex_adjoint(matrix) if precision.is_complex else transposed.matmul
         return matrix.matmul, adjoint, cost
 
     def _complex_adjoint(self, matrix: Array) -> Product:
-        """`mv` would copy a conjugated matrix at every call, where `mm` passes the flag to BLAS."""
-        return partial(_mm, matrix.mH)
+        """The product with Aᴴ, which uses `mm` even for a vector.
 
-    def _tensor(self, name: str, array: Any) -> Array:
+        `mv` would copy the conjugated view at every call, whereas `mm` passes its flag to BLAS.
+        """
+        return partial(_multiply_with_mm, matrix.mH)
+
+    def _detached_tensor(self, name: str, array: Any) -> Array:
+        """Check that an argument is a tensor on the device of b, and cut it off from autograd."""
         if not isinstance(array, torch.Tensor):
             raise self.foreign(name, array)
         self.check_device(name, array.device)
         return array.detach() if array.requires_grad else array
 
-    # Operations on the caller's own arrays, which keep gradients. Each graph lasts for any number
-    # of backward passes.
+    # The methods below work on the caller's own tensors, and keep their gradients. Each autograd
+    # graph that they make lasts for any number of backward passes.
 
     @contextmanager
     def rewriting(self, keep: bool) -> Iterator[None]:
@@ -257,8 +302,8 @@ class TorchBackend(Backend):
 
     def weigh(self, array: Array, weights: Array, kept: Array) -> Array:
         if has_graph(array, weights):
-            return Weigh.apply(array, weights, kept)  # type: ignore[no-untyped-call]
-        return weighed(array, weights, kept)
+            return WeightingFunction.apply(array, weights, kept)  # type: ignore[no-untyped-call]
+        return masked_product(array, weights, kept)
 
     def weigh_rows(self, A: Any, weights: Array, kept: Array, dtype: str) -> Any:
         if A.layout is torch.strided:
@@ -267,10 +312,10 @@ class TorchBackend(Backend):
             raise TypeError(
                 f"A is a sparse stack of shape {tuple(A.shape)}; use an Operator for it"
             )
-        native = getattr(torch, dtype)
+        torch_dtype = getattr(torch, dtype)
         if has_graph(A, weights):
-            return WeighSparse.apply(A, weights, kept, native)  # type: ignore[no-untyped-call]
-        return weighed_lines(A.detach(), weights, kept, native).tensor()
+            return SparseWeightingFunction.apply(A, weights, kept, torch_dtype)  # type: ignore[no-untyped-call]
+        return weighted_csr(A.detach(), weights, kept, torch_dtype).tensor()
 
     def row_products(
         self, A: Any, count: int, dtype: str, tensor_products: TensorProducts
@@ -285,7 +330,7 @@ class TorchBackend(Backend):
             apply = adjoint if is_adjoint else forward
             if not has_graph(A):
                 return apply(rows)
-            return MatrixProduct.apply(A, rows, apply, is_adjoint)  # type: ignore[no-untyped-call]
+            return MatrixProductFunction.apply(A, rows, apply, is_adjoint)  # type: ignore[no-untyped-call]
 
         return partial(product, False), partial(product, True)
 
@@ -294,7 +339,7 @@ class TorchBackend(Backend):
             return A.rmatvec(y)
         image = self.input_array("the result of rmatvec", A.rmatvec(y.detach()))
         matvec = on_reals(self, A.matvec)
-        return AdjointProduct.apply(image, y, matvec)  # type: ignore[no-untyped-call]
+        return OperatorAdjointFunction.apply(image, y, matvec)  # type: ignore[no-untyped-call]
 
     def scale_goal_value(self, value: Any, units: HostArray, power: int) -> Any:
         if isinstance(value, list | tuple):
@@ -310,38 +355,30 @@ class TorchBackend(Backend):
         return scaled
 
     def require_autodiff(self) -> None:
-        pass
+        """PyTorch has automatic differentiation, so there is nothing to refuse."""
 
     def derive_adjoint(self, matvec: Product, zero: Array, as_cotangent: AsCotangent) -> Product:
-        return partial(derived_product, matvec, zero, as_cotangent)
+        return partial(adjoint_by_autograd, matvec, zero, as_cotangent)
 
 
 class HostTorchBackend(NumpyBackend):
-    """CPU tensors, seen as NumPy arrays with no copy."""
+    """The NumPy backend, working on views of CPU tensors. It delivers x as a tensor."""
 
     def __init__(self, b: Array, threads: int | None) -> None:
         super().__init__(threads)
         self._torch = TorchBackend(b, threads)
 
     def accept(self, name: str, array: Any) -> Array:
-        return self._view(name, self._torch.accept(name, array))
+        return self._as_numpy(name, self._torch.accept(name, array))
 
     def accept_matrix(self, matrix: Any) -> Any:
         matrix = self._torch.accept_matrix(matrix)
         if matrix.layout is torch.strided:
-            return self._view("A", matrix)
+            return self._as_numpy("A", matrix)
         if matrix.ndim != 2:
-            return matrix  # its shape is refused with those of dense arrays
-        with loading:
-            from scipy.sparse import coo_array, csc_array, csr_array
-
-        shape = tuple(matrix.shape)
-        if matrix.layout is torch.sparse_coo:
-            values, rows, columns = checked_coordinates(matrix)
-            return coo_array((self._view("A", values), (rows.numpy(), columns.numpy())), shape)
-        (values, indices, pointers, _), by_rows = checked_lines(matrix)
-        parts = self._view("A", values), indices.numpy(), pointers.numpy()
-        return (csr_array if by_rows else csc_array)(parts, shape)
+            # The check of shapes, which dense arrays pass through too, refuses this matrix later.
+            return matrix
+        return self._as_scipy(matrix)
 
     def deliver(self, x: Array) -> Array:
         return torch.from_numpy(x)
@@ -352,27 +389,50 @@ class HostTorchBackend(NumpyBackend):
     def for_inputs(self) -> Backend:
         return self._torch
 
-    def _view(self, name: str, tensor: Array) -> Array:
+    def _as_scipy(self, matrix: Array) -> Any:
+        """A sparse tensor as a SciPy matrix, on the same arrays where their layout allows."""
+        with loading:
+            from scipy.sparse import coo_array, csc_array, csr_array
+
+        shape = tuple(matrix.shape)
+        if matrix.layout is torch.sparse_coo:
+            values, rows, columns = checked_coordinates(matrix)
+            coordinates = (rows.numpy(), columns.numpy())
+            return coo_array((self._as_numpy("A", values), coordinates), shape)
+        csr, is_transposed = checked_csr(matrix)
+        arrays = (self._as_numpy("A", csr.values), csr.indices.numpy(), csr.pointers.numpy())
+        scipy_class = csc_array if is_transposed else csr_array
+        return scipy_class(arrays, shape)
+
+    def _as_numpy(self, name: str, tensor: Array) -> Array:
+        """A view of the tensor. A dtype in which no solve works is converted first."""
         if dtype_name(tensor.dtype) not in ("float32", "float64", "complex64", "complex128"):
             tensor = self._torch.cast(tensor, self.working_dtype(**{name: tensor.dtype}))
         return tensor.numpy(force=True)
 
 
-def _add_ratio(y: Array, a: float, p: Array, over: Scalar, out: Array | None) -> Array:
-    return torch.addcdiv(y, p, over, value=a, out=out)
-
-
 def may_round(single: bool) -> bool:
-    """Whether `mm` may use TF32 or bfloat16. The switch is the whole process's; `mv` ignores it."""
+    """Whether a matrix-matrix product may round its factors to TF32 or bfloat16.
+
+    Only single precision is affected. The switch belongs to the whole process, and `mv` ignores it.
+    """
+    if not single:
+        return False
     try:
-        return single and torch.get_float32_matmul_precision() != "highest"
-    except RuntimeError:  # it has been set for one kind of device
+        return torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:
+        # PyTorch raises this error if the precision has been set for one kind of device.
         return True
 
 
-def _by_columns(product: Product, x: Array) -> Array:
-    return product(x) if x.ndim == 1 else torch.stack([product(column) for column in x.T]).T
+def _apply_by_columns(product: Product, x: Array) -> Array:
+    """Apply a matrix-vector product to a vector, or to each column of a matrix."""
+    if x.ndim == 1:
+        return product(x)
+    return torch.stack([product(column) for column in x.T]).T
 
 
-def _mm(matrix: Array, x: Array) -> Array:
-    return matrix.mm(x) if x.ndim == 2 else matrix.mm(x[:, None])[:, 0]
+def _multiply_with_mm(matrix: Array, x: Array) -> Array:
+    if x.ndim == 2:
+        return matrix.mm(x)
+    return matrix.mm(x[:, None])[:, 0]

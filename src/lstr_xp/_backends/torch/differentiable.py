@@ -1,9 +1,12 @@
 """Differentiable operations on the caller's tensors: weighting, products and derived adjoints.
 
-A row whose weight is zero has a zero gradient, even if the row holds NaN. The calls of a `Solver`
-share the autograd nodes defined here, so the nodes hold their tensors past a backward pass.
+In the weighting of rows, the mask `kept` is true where a weight is positive. Any other row has a
+zero result and a zero gradient, even if the row holds NaN.
 
-The adjoint of a linear map is its backward pass, which is how `derived_product` computes Aᴴy.
+The calls of a `Solver` share the autograd nodes that are defined here. So the nodes keep their
+tensors after a backward pass, where `save_for_backward` would free them.
+
+The backward pass of a linear map is its adjoint, which is how `adjoint_by_autograd` computes Aᴴy.
 """
 
 from collections.abc import Callable
@@ -18,29 +21,36 @@ from torch.utils._pytree import tree_map
 from ..backend import AsCotangent
 from ..vectors import Product
 from .autograd import as_in_a_solve, gradient_like, is_recording, outer_products
-from .sparse import Lines, checked_lines
+from .sparse import CsrArrays, checked_csr
 
 
-def weighed(array: Tensor, weights: Tensor, kept: Tensor) -> Tensor:
+def masked_product(array: Tensor, weights: Tensor, kept: Tensor) -> Tensor:
+    """The entrywise product array ⊙ weights where `kept` is true, and zero elsewhere."""
     return (array * weights).masked_fill_(~kept, 0)
 
 
-def weighed_lines(A: Tensor, weights: Tensor, kept: Tensor, dtype: torch.dtype) -> Lines:
-    """The weighted rows of a sparse matrix."""
-    lines, by_rows = checked_lines(A)
-    lines = lines if by_rows else lines.transposed()
-    rows = _rows(lines)
-    return lines._replace(values=weighed(lines.values.to(dtype), weights[rows], kept[rows]))
+def weighted_csr(A: Tensor, weights: Tensor, kept: Tensor, dtype: torch.dtype) -> CsrArrays:
+    """diag(weights) A, for a sparse A."""
+    csr, is_transposed = checked_csr(A)
+    if is_transposed:
+        csr = csr.transposed()
+    rows = _row_of_each_entry(csr)
+    values = masked_product(csr.values.to(dtype), weights[rows], kept[rows])
+    return csr._replace(values=values)
 
 
-class HeldTensors:
-    """Tensors for any number of backward passes."""
+class RetainedTensors:
+    """Tensors that are saved for any number of backward passes.
+
+    Like autograd's own saved tensors, they are checked for changes by their version counters. An
+    inference tensor has no such counter, so it is copied.
+    """
 
     def __init__(self, *tensors: Tensor) -> None:
         self._tensors = [t.clone() if t.is_inference() else t for t in tensors]
         self._versions = [t._version for t in self._tensors]
 
-    def __call__(self) -> list[Tensor]:
+    def unpack(self) -> list[Tensor]:
         if [t._version for t in self._tensors] != self._versions:
             raise RuntimeError(
                 "A or b has been modified by an inplace operation since it was weighted, so the "
@@ -49,118 +59,155 @@ class HeldTensors:
         return [t.detach() for t in self._tensors]
 
 
-class Weigh(Function):
-    """The function `weighed`, with gradients for the array and for the weights."""
+class WeightingFunction(Function):
+    """`masked_product`, with gradients for the array and for the weights."""
 
     @staticmethod
     def forward(ctx: Any, array: Tensor, weights: Tensor, kept: Tensor) -> Tensor:
-        ctx.held = HeldTensors(array, weights, kept)
-        return weighed(array, weights, kept)
+        ctx.retained = RetainedTensors(array, weights, kept)
+        return masked_product(array, weights, kept)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        array, weights, kept = ctx.held()
-        own = other = None
+        array, weights, kept = ctx.retained.unpack()
+        array_gradient = None
+        weights_gradient = None
         if ctx.needs_input_grad[0]:
-            own = gradient_like(array, weighed(cotangent, weights, kept))
+            array_gradient = gradient_like(array, masked_product(cotangent, weights, kept))
         if ctx.needs_input_grad[1]:
-            other = weighed(cotangent, array.conj(), kept).real.sum_to_size(weights.shape)
-        return own, other, None
+            terms = masked_product(cotangent, array.conj(), kept).real
+            weights_gradient = terms.sum_to_size(weights.shape)
+        return array_gradient, weights_gradient, None
 
 
-class WeighSparse(Function):
-    """`weighed_lines` as a coalesced COO matrix, whose gradients keep its entries when added."""
+class SparseWeightingFunction(Function):
+    """diag(weights) A for a sparse A, with gradients for A and for the weights.
+
+    The result is a coalesced COO matrix, because gradients in that layout keep their pattern of
+    entries when autograd adds them up. The backward pass relies on that pattern.
+    """
 
     @staticmethod
     def forward(ctx: Any, A: Tensor, weights: Tensor, kept: Tensor, dtype: torch.dtype) -> Tensor:
-        lines = weighed_lines(A.detach(), torch.ones_like(weights), kept, dtype)
-        plain = _coo(torch.stack([_rows(lines), lines.indices.long()]), lines.values, A).coalesce()
-        rows = plain.indices()[0]
-        ctx.held = HeldTensors(A, plain, weights, kept)
-        return _coo(plain.indices(), weighed(plain.values(), weights[rows], kept[rows]), A, True)
+        csr = weighted_csr(A.detach(), torch.ones_like(weights), kept, dtype)
+        coordinates = torch.stack([_row_of_each_entry(csr), csr.indices.long()])
+        unweighted = _coo_like(A, coordinates, csr.values, coalesced=False).coalesce()
+        coordinates = unweighted.indices()
+        rows = coordinates[0]
+        ctx.retained = RetainedTensors(A, unweighted, weights, kept)
+        values = masked_product(unweighted.values(), weights[rows], kept[rows])
+        return _coo_like(A, coordinates, values, coalesced=True)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        A, plain, weights, kept = ctx.held()
-        rows, values = plain.indices()[0], cotangent.coalesce().values()
-        own = other = None
+        A, unweighted, weights, kept = ctx.retained.unpack()
+        coordinates = unweighted.indices()
+        rows = coordinates[0]
+        cotangent_values = cotangent.coalesce().values()
+        matrix_gradient = None
+        weights_gradient = None
         if ctx.needs_input_grad[0]:
-            own = _coo(
-                plain.indices(),
-                gradient_like(A, weighed(values, weights[rows], kept[rows])),
-                A,
-                True,
-            )
+            values = gradient_like(A, masked_product(cotangent_values, weights[rows], kept[rows]))
+            matrix_gradient = _coo_like(A, coordinates, values, coalesced=True)
+            del values  # A change of layout then frees the COO values.
             if A.layout is not torch.sparse_coo:
-                own = own.to_sparse(layout=A.layout, blocksize=A.values().shape[1:] or None)
+                has_blocks = A.values().ndim > 1
+                blocksize = A.values().shape[1:] if has_blocks else None
+                matrix_gradient = matrix_gradient.to_sparse(layout=A.layout, blocksize=blocksize)
         if ctx.needs_input_grad[1]:
-            terms = weighed(values, plain.values().conj(), kept[rows]).real
-            other = torch.zeros_like(weights).index_add(0, rows, terms)
-        return own, other, None, None
+            terms = masked_product(cotangent_values, unweighted.values().conj(), kept[rows]).real
+            weights_gradient = torch.zeros_like(weights).index_add(0, rows, terms)
+        return matrix_gradient, weights_gradient, None, None
 
 
-class MatrixProduct(Function):
-    """A or Aᴴ on constant rows, with a gradient in A's layout."""
+class MatrixProductFunction(Function):
+    """The product of A or Aᴴ with constant vectors, which are given as rows.
+
+    Only A has a gradient, and that gradient has the layout of A.
+    """
 
     @staticmethod
     def forward(ctx: Any, A: Tensor, rows: Tensor, product: Product, is_adjoint: bool) -> Any:
-        ctx.held, ctx.is_adjoint = HeldTensors(A, rows.clone()), is_adjoint
+        ctx.retained = RetainedTensors(A, rows.clone())
+        ctx.is_adjoint = is_adjoint
         return product(rows).clone()
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        A, rows = ctx.held()
-        pair = (rows, cotangent) if ctx.is_adjoint else (cotangent, rows)
-        return outer_products(A, [pair]), None, None, None
+        A, rows = ctx.retained.unpack()
+        factors = (rows, cotangent) if ctx.is_adjoint else (cotangent, rows)
+        return outer_products(A, [factors]), None, None, None
 
 
-class AdjointProduct(Function):
-    """Aᴴy as a function of y too. That derivative is A, even where autograd cannot see into it."""
+class OperatorAdjointFunction(Function):
+    """Makes `image`, the product Aᴴy of a matrix-free A, differentiable with respect to y too.
+
+    The backward pass for y is a product with A. It is computed by `matvec`, so it works even for an
+    operator whose products autograd cannot trace.
+    """
 
     @staticmethod
     def forward(ctx: Any, image: Tensor, y: Tensor, matvec: Product) -> Tensor:
-        ctx.matvec, ctx.like = matvec, y.new_empty(0)
+        ctx.matvec = matvec
+        ctx.empty_like_y = y.new_empty(0)  # The backward pass needs only the dtype of y.
         return image.clone()
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         with as_in_a_solve(cotangent, record=False):
             x = cotangent.detach().resolve_conj().clone(memory_format=torch.contiguous_format)
-            return cotangent, gradient_like(ctx.like, ctx.matvec(x)).clone(), None
+            y_gradient = gradient_like(ctx.empty_like_y, ctx.matvec(x)).clone()
+            return cotangent, y_gradient, None
 
 
-def _rows(lines: Lines) -> Tensor:
-    entries = torch.arange(len(lines.values), device=lines.values.device)
-    return torch.searchsorted(lines.pointers.long(), entries, right=True) - 1
+def _row_of_each_entry(csr: CsrArrays) -> Tensor:
+    positions = torch.arange(len(csr.values), device=csr.values.device)
+    return torch.searchsorted(csr.pointers.long(), positions, right=True) - 1
 
 
-def _coo(indices: Tensor, values: Tensor, like: Tensor, coalesced: bool = False) -> Tensor:
+def _coo_like(A: Tensor, coordinates: Tensor, values: Tensor, coalesced: bool) -> Tensor:
+    """A COO matrix with the shape and device of A."""
     return torch.sparse_coo_tensor(
-        indices, values, like.shape, device=like.device, is_coalesced=coalesced,
+        coordinates,
+        values,
+        A.shape,
+        device=A.device,
+        is_coalesced=coalesced,
         check_invariants=False,
-    )  # fmt: skip
+    )
 
 
-def derived_product(matvec: Product, zero: Tensor, as_cotangent: AsCotangent, y: Tensor) -> Tensor:
-    """Aᴴy. The graph is made anew, so that it sees the tensors of `matvec` as they are now."""
-    # A graph of the backward pass would need a gradient for x's sake alone.
-    keeps_graph = is_recording() and getattr(matvec(torch.zeros_like(zero)), "requires_grad", False)
+def adjoint_by_autograd(
+    matvec: Product, zero: Tensor, as_cotangent: AsCotangent, y: Tensor
+) -> Tensor:
+    """Aᴴy, as the backward pass of `matvec` at x = 0 for the cotangent y.
+
+    Each call records a new graph, so that it sees the present values of the tensors in `matvec`.
+    """
+    # Aᴴy needs a graph only if a tensor inside `matvec` needs a gradient. That is tested on a
+    # constant x, because the image of the x below always needs a gradient.
+    needs_graph = False
+    if is_recording():
+        needs_graph = getattr(matvec(torch.zeros_like(zero)), "requires_grad", False)
     with torch.inference_mode(False), torch.enable_grad():
         x = torch.zeros_like(zero, requires_grad=True)
-        image = _recorded(matvec, x)
-        y = _savable(as_cotangent(image, y))
-        found = None
+        image = _record_product(matvec, x)
+        y = _copy_if_inference_tensor(as_cotangent(image, y))
+        gradient = None
         if image.requires_grad:
-            (found,) = torch.autograd.grad(image, x, y, create_graph=keeps_graph, allow_unused=True)
-    if found is None:
+            (gradient,) = torch.autograd.grad(
+                image, x, y, create_graph=needs_graph, allow_unused=True
+            )
+    if gradient is None:
         raise TypeError(
             "rmatvec cannot be derived: autograd finds no path from x to matvec(x). Write matvec "
             "in differentiable operations, or give rmatvec"
         )
-    return found
+    return gradient
 
 
-def _recorded(matvec: Product, x: Tensor) -> Any:
+def _record_product(matvec: Product, x: Tensor) -> Any:
+    """Run matvec(x) under autograd. If it uses inference tensors, run it again on copies."""
     try:
         return matvec(x)
     except RuntimeError as error:
@@ -171,14 +218,19 @@ def _recorded(matvec: Product, x: Tensor) -> Any:
 
 
 class _CopyInferenceTensors(TorchFunctionMode):
-    """Autograd cannot save a tensor that was made under `inference_mode`, but it can a copy."""
+    """A mode in which every operation receives copies of its inference tensors.
+
+    Autograd cannot save a tensor that was made under `inference_mode`, but it can save a copy.
+    """
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        args, kwargs = tree_map(_savable, (args, kwargs or {}))
+        if kwargs is None:
+            kwargs = {}
+        args, kwargs = tree_map(_copy_if_inference_tensor, (args, kwargs))
         return func(*args, **kwargs)
 
 
-def _savable(value: Any) -> Any:
+def _copy_if_inference_tensor(value: Any) -> Any:
     return value.clone() if isinstance(value, Tensor) and value.is_inference() else value

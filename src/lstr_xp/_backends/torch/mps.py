@@ -1,9 +1,9 @@
 """Complex arithmetic on Apple's MPS, within what PyTorch 2.6 has there.
 
 That version has no `vdot`, and no complex `addmm` or `baddbmm`. Its `dot`, `mm` and `bmm` ignore
-the flag by which `conj` marks a view as conjugated, and `bmm` did so for many more versions: see
-PyTorch's issues 148599 and 177474. So each conjugate here is computed, and where there is a choice
-it is that of the vector: Aᴴu = conj(Aᵀ conj(u)).
+the flag by which `conj` marks a view as conjugated, and `bmm` did so for many more versions.
+docs/backends.md links to PyTorch's reports. So every conjugate in this module is computed, and
+where there is a choice the vector is conjugated and not the matrix: Aᴴu = conj(Aᵀ conj(u)).
 """
 
 from typing import Any
@@ -17,17 +17,18 @@ from .backend import TorchBackend, TorchBatchedVectors, TorchVectors
 
 
 class MpsVectors(TorchVectors):
-    """The kernels for a complex vector."""
+    """The vector operations for one complex problem on MPS."""
 
     def dot(self, x: Array, y: Array) -> Scalar:
-        """Re xᴴy is the dot product of the real and imaginary parts, side by side."""
+        """Re xᴴy, as the dot product of x and y viewed as real vectors of twice the length."""
         return torch.dot(torch.view_as_real(x).flatten(), torch.view_as_real(y).flatten())
 
 
 class MpsBatchedVectors(TorchBatchedVectors):
-    """The kernels for a batch of complex vectors."""
+    """The vector operations for a batch of complex problems on MPS."""
 
     def project_out(self, block: Array, squares: Array, v: Array, real: bool) -> Array:
+        # The overlaps blockⱼᴴv are computed as the conjugates of blockⱼᵀ conj(v).
         overlaps = self.times(v.conj_physical()[:, None, :], block.mT)
         if real:
             overlaps.imag.zero_()
@@ -41,14 +42,14 @@ class MpsBackend(TorchBackend):
     """Tensors on MPS. No matrix product is given a conjugated view."""
 
     def accept(self, name: str, array: Any) -> Array:
-        return super().accept(name, _resolved(self._tensor(name, array)))
+        return super().accept(name, _resolve_conj(self._detached_tensor(name, array)))
 
     def conj(self, array: Array) -> Array:
         return array.conj_physical()
 
     def cast(self, array: Array, dtype: str) -> Array:
         """Every matrix is cast before its first product, so a caller's view is resolved here."""
-        return super().cast(_resolved(array), dtype)
+        return super().cast(_resolve_conj(array), dtype)
 
     def vectors(self, precision: Precision, longest: int) -> Vectors:
         kind = MpsVectors if precision.is_complex else TorchVectors
@@ -63,6 +64,9 @@ class MpsBackend(TorchBackend):
         return lambda u: transposed.matmul(u.conj_physical()).conj_physical_()
 
 
-def _resolved(array: Array) -> Array:
-    """Replaces `resolve_conj`, which can drop the conjugation of a strided view in PyTorch 2.6."""
+def _resolve_conj(array: Array) -> Array:
+    """Compute the entries of a conjugated view.
+
+    The method `resolve_conj` can drop the conjugation of a strided view in PyTorch 2.6.
+    """
     return array.conj().conj_physical() if array.is_conj() else array

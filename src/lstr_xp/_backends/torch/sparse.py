@@ -1,4 +1,9 @@
-"""PyTorch's sparse tensors as compressed lines, and their transposition in little memory."""
+"""PyTorch's sparse tensors as checked CSR arrays, and their transposition in little memory.
+
+PyTorch checks no index unless it is asked to, and its sparse products ignore the strides of the
+arrays. So every sparse A is checked and made contiguous here. Its own transposition needs five
+times the size of the matrix, so this module transposes by a counting sort that works in pieces.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -9,103 +14,123 @@ import torch
 from ..._typing import Array
 from ..sparse import check_compressed, check_indices
 
-PIECES = 16  # of the entries, sorted one at a time: a sort needs five times the size of its piece
-LEAST_PIECE = 2**12  # entries
+# The entries are sorted in this many pieces, because a sort needs five times the size of its input.
+# tests/backends/test_sparse_storage.py checks the resulting peak of memory.
+SORT_PIECES = 16
+# A piece has at least this many entries. Smaller pieces would add operations and save little.
+LEAST_SORT_PIECE_ENTRIES = 2**12
 
-# PyTorch says once that CSR is in beta, which a caller with a COO matrix should not hear. Spend
-# that warning under the import lock: in a solve, `catch_warnings` would race with other threads.
+# PyTorch warns once that CSR is in beta, which would puzzle a caller with a COO matrix. The warning
+# is used up here, under the import lock. In a solve, `catch_warnings` would not be thread-safe.
 with warnings.catch_warnings(action="ignore"):
     torch.zeros(1, 1, device="cpu").to_sparse_csr()
 
 
-class Lines(NamedTuple):
-    """The arrays of a CSR matrix, contiguous and with no spare entries."""
+class CsrArrays(NamedTuple):
+    """The arrays of a CSR matrix. They are contiguous, and hold no unused entries."""
 
     values: Array
-    indices: Array
-    pointers: Array
-    length: int  # of a line
+    indices: Array  # The column of each entry.
+    pointers: Array  # Row i has the entries from pointers[i] up to pointers[i + 1].
+    column_count: int
 
-    def transposed(self) -> "Lines":
-        """PyTorch's own conversion needs five times the size of the matrix."""
-        values, indices, pointers, length = self
+    def transposed(self) -> "CsrArrays":
+        """The transpose, in new arrays and with the indices of each row sorted."""
+        values, indices, pointers, column_count = self
 
-        def lines_of(entries: Array) -> Array:
-            return torch.searchsorted(pointers, entries.to(pointers.dtype), right=True).sub_(1)
+        def rows_of(positions: Array) -> Array:
+            return torch.searchsorted(pointers, positions.to(pointers.dtype), right=True).sub_(1)
 
-        return _gathered(values, indices, lines_of, (length, len(pointers) - 1))
+        return _sort_into_rows(values, indices, rows_of, (column_count, len(pointers) - 1))
 
-    def conjugated(self, in_place: bool) -> "Lines":
-        """Real values are never copied."""
+    def conjugated(self, in_place: bool) -> "CsrArrays":
+        """The complex conjugate. Real values are never copied."""
         values = self.values.conj_physical_() if in_place else self.values.conj_physical()
         return self._replace(values=values)
 
-    def merged(self) -> "Lines":
-        """With the sum of each run of equal indices. The lines must be sorted."""
-        values, indices, pointers, length = self
-        opens = torch.ones(len(values) + 1, dtype=torch.bool, device=values.device)
-        opens[1:-1] = indices[1:] != indices[:-1]
-        opens[pointers] = True
-        if opens.all():
+    def with_duplicates_summed(self) -> "CsrArrays":
+        """Merge the entries that share a row and column. The indices of each row must be sorted."""
+        values, indices, pointers, column_count = self
+        # A run is a sequence of duplicates. The extra last flag marks the end of the final run.
+        starts_run = torch.ones(len(values) + 1, dtype=torch.bool, device=values.device)
+        starts_run[1:-1] = indices[1:] != indices[:-1]
+        starts_run[pointers] = True
+        if starts_run.all():
             return self
-        runs = opens.long().cumsum_(0).sub_(1)
-        count, own = int(runs[-1]), runs[:-1]
-        new_indices = indices.new_empty(count).index_put_((own,), indices)
-        sums = values.new_zeros(count).index_add_(0, own, values)
-        return Lines(sums, new_indices, runs[pointers], length)
+        run_numbers = starts_run.long().cumsum_(0).sub_(1)
+        run_count = int(run_numbers[-1])
+        run_of_entry = run_numbers[:-1]
+        new_indices = indices.new_empty(run_count).index_put_((run_of_entry,), indices)
+        sums = values.new_zeros(run_count).index_add_(0, run_of_entry, values)
+        return CsrArrays(sums, new_indices, run_numbers[pointers], column_count)
 
     def tensor(self) -> Array:
-        """As CSR, or as sorted COO on a device that has no CSR (Apple's MPS)."""
-        values, indices, pointers, length = self
-        shape, device = (len(pointers) - 1, length), values.device
+        """A CSR tensor, or a sorted COO tensor on a device that has no CSR, such as Apple's MPS."""
+        values, indices, pointers, column_count = self
+        shape = (len(pointers) - 1, column_count)
+        device = values.device
         try:
             return torch.sparse_csr_tensor(
                 pointers, indices, values, shape, device=device, check_invariants=False
             )
         except NotImplementedError:
-            pairs = indices.new_zeros((2, len(values)))
-            pairs[1], ends = indices, pointers[1:]
-            _tally(pairs[0], ends[ends < len(values)])  # the row goes up after each line's end
-            pairs[0].cumsum_(0)
+            coordinates = indices.new_zeros((2, len(values)))
+            coordinates[1] = indices
+            # The row of an entry is the number of rows that end at or before its position.
+            row_ends = pointers[1:]
+            _count_into(coordinates[0], row_ends[row_ends < len(values)])
+            coordinates[0].cumsum_(0)
             return torch.sparse_coo_tensor(
-                pairs, values, shape, device=device, check_invariants=False, is_coalesced=True
+                coordinates, values, shape, device=device, check_invariants=False, is_coalesced=True
             )
 
 
-def checked_lines(matrix: Array) -> tuple[Lines, bool]:
-    """The lines of a sparse matrix, and whether they are its rows rather than its columns.
+def checked_csr(matrix: Array) -> tuple[CsrArrays, bool]:
+    """Check a sparse matrix of any layout. Return CSR arrays, and whether they hold its transpose.
 
-    PyTorch checks no index unless it is asked to, and its products ignore the arrays' strides.
+    They hold the transpose for a CSC matrix, whose own arrays can then be used with no copy.
     """
     if matrix.layout is torch.sparse_coo:
-        return _rows_of(matrix), True
+        return _csr_from_coo(matrix), False
     _refuse_hybrid(matrix)
     values = matrix.values()
-    height, width = values.shape[1:] or (1, 1)
-    m, n = matrix.shape[0] // height, matrix.shape[1] // width
-    if by_rows := matrix.layout in (torch.sparse_csr, torch.sparse_bsr):
-        pointers, indices = matrix.crow_indices(), matrix.col_indices()
+    has_blocks = values.ndim > 1
+    block_height, block_width = values.shape[1:] if has_blocks else (1, 1)
+    m = matrix.shape[0] // block_height
+    n = matrix.shape[1] // block_width
+    is_transposed = matrix.layout not in (torch.sparse_csr, torch.sparse_bsr)
+    if is_transposed:
+        pointers = matrix.ccol_indices()
+        indices = matrix.row_indices()
+        m, n = n, m
     else:
-        pointers, indices, m, n = matrix.ccol_indices(), matrix.row_indices(), n, m
+        pointers = matrix.crow_indices()
+        indices = matrix.col_indices()
     used = check_compressed(pointers, indices, len(values), m, n)
-    values, indices = _packed(values[:used]), _packed(indices[:used])
-    lines = Lines(values, indices, _packed(pointers).to(indices.dtype), n)
-    if values.ndim == 1:
-        return lines, by_rows
-    blocks: Array = torch.sparse_compressed_tensor(
-        lines.pointers, indices, values, matrix.shape,
-        layout=matrix.layout, device=values.device, check_invariants=False,
-    )  # fmt: skip
-    return _rows_of(blocks.to_sparse_coo()), True
+    values = _contiguous(values[:used])
+    indices = _contiguous(indices[:used])
+    pointers = _contiguous(pointers).to(indices.dtype)
+    if not has_blocks:
+        return CsrArrays(values, indices, pointers, n), is_transposed
+    checked: Array = torch.sparse_compressed_tensor(
+        pointers,
+        indices,
+        values,
+        matrix.shape,
+        layout=matrix.layout,
+        device=values.device,
+        check_invariants=False,
+    )
+    return _csr_from_coo(checked.to_sparse_coo()), False
 
 
 def checked_coordinates(matrix: Array) -> tuple[Array, Array, Array]:
-    """The values, rows and columns of a COO matrix."""
+    """Check a COO matrix, and return its values, rows and columns."""
     _refuse_hybrid(matrix)
-    rows, columns = map(_packed, matrix._indices())
+    rows, columns = map(_contiguous, matrix._indices())
     check_indices(rows, matrix.shape[0])
     check_indices(columns, matrix.shape[1])
-    return _packed(matrix._values()), rows, columns
+    return _contiguous(matrix._values()), rows, columns
 
 
 def _refuse_hybrid(matrix: Array) -> None:
@@ -113,36 +138,56 @@ def _refuse_hybrid(matrix: Array) -> None:
         raise ValueError(f"A is a hybrid sparse tensor, with {matrix.dense_dim()} dense dimension")
 
 
-def _rows_of(matrix: Array) -> Lines:
-    (m, n), (values, rows, columns) = matrix.shape, checked_coordinates(matrix)
-    if not matrix.is_coalesced():  # `coalesce` would sort all entries at once
-        return _gathered(values, columns, rows.__getitem__, (n, m)).transposed().merged()
-    pointers = torch.searchsorted(rows, torch.arange(m + 1, device=rows.device))
-    return Lines(values, columns, pointers, n)
+def _csr_from_coo(matrix: Array) -> CsrArrays:
+    m, n = matrix.shape
+    values, rows, columns = checked_coordinates(matrix)
+    if matrix.is_coalesced():
+        pointers = torch.searchsorted(rows, torch.arange(m + 1, device=rows.device))
+        return CsrArrays(values, columns, pointers, n)
+    # `coalesce` would sort all entries at once. Instead, sort by column and then stably by row.
+    # The first result has no name, so that its memory is freed before the duplicates are summed.
+    csr = _sort_into_rows(values, columns, rows.__getitem__, (n, m)).transposed()
+    return csr.with_duplicates_summed()
 
 
-def _gathered(
-    values: Array, lines: Array, indices_of: Callable[[Array], Array], shape: tuple[int, int]
-) -> Lines:
-    """A stable counting sort: entry p goes to the line lines[p], with the index indices_of(p)."""
-    step = max(LEAST_PIECE, -(-len(values) // PIECES))
-    starts, pointers = range(0, len(values), step), lines.new_zeros(shape[0] + 1)
+def _sort_into_rows(
+    values: Array, rows: Array, columns_of: Callable[[Array], Array], shape: tuple[int, int]
+) -> CsrArrays:
+    """Build a CSR matrix by a stable counting sort, one piece of the entries at a time.
+
+    The entry at position p has the value values[p], the row rows[p] and the column columns_of(p).
+    """
+    row_count, column_count = shape
+    piece_length = max(LEAST_SORT_PIECE_ENTRIES, (len(values) + SORT_PIECES - 1) // SORT_PIECES)
+    starts = range(0, len(values), piece_length)
+
+    pointers = rows.new_zeros(row_count + 1)
     for start in starts:
-        _tally(pointers[1:], lines[start : start + step])
-    free = pointers.cumsum_(0)[:-1].clone()  # the next place in each line
-    new_values, indices = torch.empty_like(values), torch.empty_like(lines)
+        _count_into(pointers[1:], rows[start : start + piece_length])
+    pointers.cumsum_(0)
+
+    next_free = pointers[:-1].clone()  # The first position of each row that is not yet filled.
+    new_values = torch.empty_like(values)
+    indices = torch.empty_like(rows)
     for start in starts:
-        keys, entries = lines[start : start + step].sort(stable=True)
-        ranks = torch.arange(len(keys), device=keys.device) - torch.searchsorted(keys, keys)
-        places, entries = ranks.add_(free[keys]), entries.add_(start)
-        new_values[places], indices[places] = values[entries], indices_of(entries).to(keys.dtype)
-        _tally(free, keys)
-    return Lines(new_values, indices, pointers, shape[1])
+        sorted_rows, sources = rows[start : start + piece_length].sort(stable=True)
+        sources.add_(start)
+        # An entry goes to the next free position of its row, plus its rank among the entries of
+        # this piece in that row. `searchsorted` finds the first of those entries.
+        targets = torch.arange(len(sorted_rows), device=sorted_rows.device)
+        targets.sub_(torch.searchsorted(sorted_rows, sorted_rows))
+        targets.add_(next_free[sorted_rows])
+        new_values[targets] = values[sources]
+        indices[targets] = columns_of(sources).to(sorted_rows.dtype)
+        _count_into(next_free, sorted_rows)
+    return CsrArrays(new_values, indices, pointers, column_count)
 
 
-def _packed(array: Array) -> Array:
+def _contiguous(array: Array) -> Array:
+    """The array with its entries stored in order, and with no lazy conjugation or negation."""
     return array.resolve_conj().resolve_neg().contiguous()
 
 
-def _tally(counts: Array, keys: Array) -> None:
+def _count_into(counts: Array, keys: Array) -> None:
+    """Add to counts[k] the number of times that k occurs among the keys."""
     counts.index_add_(0, keys, torch.ones_like(keys))
