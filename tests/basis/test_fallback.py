@@ -11,7 +11,7 @@ import pytest
 from lstr_xp import Solver, solve
 from lstr_xp._backends.vectors import InPlaceVectors
 from lstr_xp._basis.compression import Compression
-from lstr_xp._basis.storage import BasisStorage, BlockStorage
+from lstr_xp._basis.storage import BlockStorage, ListStorage
 from tests.support.backends import Backend
 from tests.support.harness import Counted, assert_optimal, assert_true, on_host, radius_at, widest
 from tests.support.oracle import random_problem
@@ -110,7 +110,7 @@ def test_no_memory_for_the_window(monkeypatch, rows, on_boundary, fraction):
 
 
 def test_no_memory_for_the_basis_to_grow(monkeypatch):
-    monkeypatch.setattr("lstr_xp._basis.storage.FIRST_BLOCK", 1)
+    monkeypatch.setattr("lstr_xp._basis.storage.FIRST_BLOCK_ENTRIES", 1)
     refused = limit_blocks(monkeypatch, 200)
     A, b = random_problem(100, 50, cond=300)
     assert passes(NUMPY, A, b, 0.9, 1e-4, reorthogonalize=False) == 1
@@ -118,7 +118,7 @@ def test_no_memory_for_the_basis_to_grow(monkeypatch):
 
 
 def test_no_memory_to_compress(backend, monkeypatch):
-    fail_at(monkeypatch, [BasisStorage, BlockStorage], "compress", 1, MemoryError())
+    fail_at(monkeypatch, [ListStorage, BlockStorage], "compress", 1, MemoryError())
     assert passes(backend, *random_problem(30, 20, widest(backend)), 0.8, max_vectors=12) == 2
 
 

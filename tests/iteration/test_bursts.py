@@ -1,11 +1,11 @@
-"""Steps that a device makes blind, before the host has seen the last one."""
+"""Bursts of unscaled steps, which a device makes before the host has seen the last one."""
 
 import numpy as np
 import pytest
 
 from lstr_xp import Solver, Status, solve
 from lstr_xp._basis.compression import Compression
-from lstr_xp._operators.golub_kahan import Bursts
+from lstr_xp._operators.golub_kahan import GolubKahanProcess
 from tests.support.harness import Counted, ending, on_host, optimal, solved
 from tests.support.oracle import Oracle, random_problem, relative_error
 from tests.support.tuning import as_on_a_device
@@ -13,16 +13,16 @@ from tests.support.tuning import as_on_a_device
 
 @pytest.fixture
 def bursts(backend, monkeypatch):
-    """The lengths of the blind bursts, which every library but NumPy is now made to take."""
+    """The lengths of the bursts, which every library but NumPy is now made to take."""
     if backend.xp is np:
         pytest.skip("NumPy's scalars are on the host")
-    lengths, burst = [], Bursts.burst
+    lengths, burst = [], GolubKahanProcess.burst
 
     def noted(self, count, *arguments):
         lengths.append(count)
         return burst(self, count, *arguments)
 
-    monkeypatch.setattr(Bursts, "burst", noted)
+    monkeypatch.setattr(GolubKahanProcess, "burst", noted)
     with as_on_a_device():
         yield lengths
 
@@ -52,7 +52,7 @@ def test_units_that_leave_little_room(backend, bursts, unit):
 
 
 @pytest.mark.parametrize("reorthogonalize", [False, True])
-def test_a_second_pass_repeats_the_blind_steps(backend, bursts, monkeypatch, reorthogonalize):
+def test_a_second_pass_repeats_the_unscaled_steps(backend, bursts, monkeypatch, reorthogonalize):
     leading = Compression._leading
     monkeypatch.setattr(Compression, "_leading", lambda *arguments: leading(*arguments)[:1])
     A, b = random_problem(30, 20, "float32", cond=30)

@@ -1,1 +1,1 @@
-"""Turns coefficients y into x = Vy: from held vectors, compressed ones, or a second pass."""
+"""From the coefficients y to the vector x = Vy. `basis.py` lists the four ways, so begin there."""

@@ -1,8 +1,10 @@
-"""How many basis vectors to hold, and how many of them to keep orthogonal.
+"""Storage for the basis vectors, and the plan of how many to store and to keep orthogonal.
 
-Storage for basis vectors. They are held as they come, with their signed norms on the host.
+The vectors are stored as *rows*, unnormalised as the Golub-Kahan process makes them. Their signed
+norms are on the host, so the jth basis vector is row j over `norms[j]`.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from itertools import chain
 from math import inf
@@ -13,39 +15,56 @@ import numpy as np
 from .._backends.vectors import Block, InPlaceVectors, Vectors
 from .._typing import Array, HostArray, Scalar
 
-BUDGET = 256 * 2**20  # bytes of basis held by default
-LEAST_WINDOW = 32  # vectors held by default, whatever their size
-LEAST_COMPRESSED = 12  # a smaller window cannot hold the two families
+# By default the basis may take this many bytes, but it has at least so many vectors of any length.
+BUDGET = 256 * 2**20
+LEAST_WINDOW = 32
+# Fewer rows than this cannot hold the two families of `compression.py`, and are not compressed.
+LEAST_COMPRESSED = 12
+# A compressed basis uses at most this many rows, which bounds the size of the host's SVDs.
+MOST_COMPRESSED = 128
 
-# Costs are counted in entries of a dense matrix read by one product.
-STEP_OVERHEAD = 150_000  # what the interpreter adds to an iteration
-SHARE = 0.25  # of a sweep's cost, that orthogonalisation may add when it cannot finish the job
+# What the interpreter adds to a step. Costs are in entries of a dense matrix read by one product.
+STEP_OVERHEAD = 150_000
+# If only the first vectors are reorthogonalised, that may add this share to the cost of a sweep.
+# The share is empirical, and trades the cost of a step against the number of steps.
+GRAM_SCHMIDT_SHARE = 0.25
+
+# The first block has at least this many entries, so that short vectors seldom need a second block.
+FIRST_BLOCK_ENTRIES = 2**17
+# On a device, each row of a block starts at a multiple of this many bytes.
+ROW_ALIGNMENT = 64
+# Immutable rows enter a product in stacks of this many. The shape is fixed, and compiled only once.
+ROWS_PER_STACK = 16
 
 
 class BasisPlan(NamedTuple):
-    capacity: int  # most vectors held
-    orthogonal: int  # the first vectors, which are reorthogonalised
-    compress: bool  # when full, compress; otherwise leave the rest to a second pass
-    rank: int = 0  # this many orthonormal vectors exhaust the Krylov space; 0 if unknown
-    real: bool = False  # complex vectors are orthogonal in Re xᴴy alone
-    ahead: bool = False  # a read is dear, so steps may be made before the search asks for them
+    """How a solve is to treat its basis."""
+
+    # The most vectors that are stored.
+    capacity: int
+    # This many of the first vectors are reorthogonalised.
+    orthogonal: int
+    # A full storage is compressed. Otherwise the later vectors are left to a second pass.
+    compress: bool
+    # This many orthonormal vectors exhaust the Krylov space. It is 0 if unknown.
+    rank: int = 0
+    # The vectors are complex, but orthogonal only in Re xᴴy.
+    real: bool = False
+    # A read is expensive, so steps are made in bursts, before the search asks for them.
+    ahead: bool = False
 
     def within(self, capacity: int) -> "BasisPlan":
-        orthogonal, compress = min(self.orthogonal, capacity), capacity >= LEAST_COMPRESSED
-        return self._replace(capacity=capacity, orthogonal=orthogonal, compress=compress)
+        """The plan for a smaller capacity."""
+        return self._replace(
+            capacity=capacity,
+            orthogonal=min(self.orthogonal, capacity),
+            compress=capacity >= LEAST_COMPRESSED,
+        )
 
     def over_reals(self) -> "BasisPlan":
         """For a complex A that may be linear over the reals only: v and iv are independent."""
         orthogonal = min(2 * self.orthogonal, self.capacity)
         return self._replace(orthogonal=orthogonal, rank=2 * self.rank, real=True)
-
-
-def alike(k: int, orthogonal: int, count: int) -> int:
-    """How many of `count` steps after the kth may form a burst: all are orthogonalised, or none.
-
-    The step after the last orthogonal vector may exhaust the space, so it comes by itself.
-    """
-    return max(1, min(count, orthogonal - 1 - k)) if k < orthogonal else count
 
 
 def plan_basis(
@@ -58,61 +77,132 @@ def plan_basis(
     budget: int = BUDGET,
 ) -> BasisPlan:
     """The plan for an m × n problem whose sweep costs `cost`."""
-    n, rank = shape[1], min(shape)
+    n = shape[1]
+    rank = min(shape)
     if max_vectors is None:
         max_vectors = max(LEAST_WINDOW, budget // (n * itemsize))
     if reorthogonalize is None:
-        # Orthogonal vectors end the iteration within `rank` steps. If that many are too dear, the
+        # Orthogonal vectors end the iteration within `rank` steps. If that many cost too much, the
         # early ones still count most: they hold the large singular vectors that would come back.
-        affordable = rank * n <= cost + STEP_OVERHEAD
-        orthogonal = rank if affordable else int(SHARE * cost / n)
+        is_affordable = rank * n <= cost + STEP_OVERHEAD
+        orthogonal = rank if is_affordable else int(GRAM_SCHMIDT_SHARE * cost / n)
     else:
         orthogonal = rank if reorthogonalize else 0
     return BasisPlan(max_vectors, orthogonal, True, rank).within(min(max_vectors, max_iter + 1))
 
 
-WINDOW = 128  # most rows in use once they are compressed; the first block has room for them
-FIRST_BLOCK = 2**17  # entries in the first block, at least
-ALIGNMENT = 64  # bytes
-GROUP = 16  # immutable rows in one product: a fixed shape, so nothing is compiled twice
+def steps_of_one_kind(k: int, orthogonal: int, count: int) -> int:
+    """How many of `count` steps after the kth are all reorthogonalised, or all not.
+
+    The step after the last orthogonal vector may exhaust the space, so it comes by itself.
+    """
+    return max(1, min(count, orthogonal - 1 - k)) if k < orthogonal else count
 
 
-class BasisStorage:
-    """Vectors of a library whose arrays cannot be written to."""
+class BasisStorage(ABC):
+    """Up to `capacity` rows of length n.
+
+    The process appends each row, and then its norm once the host knows it. So during a burst there
+    are more rows than norms.
+    """
 
     def __init__(self, vectors: Vectors, n: int, capacity: int, real: bool) -> None:
         """If `real`, Gram-Schmidt has real coefficients."""
-        self.vectors, self.n, self.capacity, self._real = vectors, n, capacity, real
+        self.vectors = vectors
+        self.n = n
+        self.capacity = capacity
         self.norms: list[float] = []
+        self._real = real
+
+    @property
+    @abstractmethod
+    def allocated(self) -> int:
+        """The number of rows that take up memory."""
+
+    @abstractmethod
+    def room(self) -> int:
+        """Allocate if need be, and return how many rows can follow before the next call.
+
+        This raises the array library's error if memory has run out.
+        """
+
+    @abstractmethod
+    def next_row(self) -> Array | None:
+        """The array into which the next vector must be written, if the library has such views."""
+
+    @abstractmethod
+    def append(self, v: Array, square: Scalar | None) -> None:
+        """Store v. Its ‖v‖² is needed only if later vectors are to be orthogonalised against it."""
+
+    @abstractmethod
+    def truncate(self, count: int) -> None:
+        """Keep only the first rows and norms, to take back the latest burst."""
+
+    @abstractmethod
+    def adopt(self, block: Array, squares: Array, count: int) -> None:
+        """Take over a matrix whose first `count` rows are the vectors, and their squared norms."""
+
+    @abstractmethod
+    def first(self, count: int) -> list[Array]:
+        """The first rows."""
+
+    @abstractmethod
+    def last(self) -> Array:
+        """The latest row."""
+
+    @abstractmethod
+    def combine(self, coefficients: HostArray) -> list[Array]:
+        """For each row c of the coefficients, the new vector Σⱼ cⱼ rowⱼ / normⱼ."""
+
+    @abstractmethod
+    def compress(self, coefficients: HostArray) -> Array:
+        """Replace all rows but the last by these combinations of them, and return the last."""
+
+    @abstractmethod
+    def _gram_schmidt_blocks(self) -> Iterable[Block]:
+        """All the rows as matrices, each with the squared norms of its rows."""
+
+    def orthogonalize(self, v: Array) -> tuple[Array, Scalar]:
+        """One pass of classical Gram-Schmidt against all the rows. Returns v and its new ‖v‖²."""
+        return self.vectors.orthogonalize(v, self._gram_schmidt_blocks(), self._real)
+
+    def orthogonalize_twice(self, v: Array) -> tuple[Array, Scalar]:
+        blocks = chain(self._gram_schmidt_blocks(), self._gram_schmidt_blocks())
+        return self.vectors.orthogonalize(v, blocks, self._real)
+
+    def _record_compression(self, rank: int) -> None:
+        self.norms = [1.0] * rank + self.norms[-1:]
+        self.capacity = min(self.capacity, MOST_COMPRESSED)
+
+
+class ListStorage(BasisStorage):
+    """A list of vectors, for a library whose arrays cannot be written to."""
+
+    def __init__(self, vectors: Vectors, n: int, capacity: int, real: bool) -> None:
+        super().__init__(vectors, n, capacity, real)
         self._rows: list[Array] = []
         self._squares: list[Scalar] = []
 
     @property
     def allocated(self) -> int:
-        """The vectors that take up memory."""
         return len(self.norms)
 
     def room(self) -> int:
-        """How many vectors can follow at no cost. Raises the library's error if memory is out."""
         return self.capacity - len(self.norms)
 
-    def slot(self) -> Array | None:
-        """Where the next vector is to be written, if there is `room`."""
+    def next_row(self) -> None:
         return None
 
-    def push(self, v: Array, square: Scalar | None) -> None:
-        """Hold v, whose norm may come later. Given ‖v‖², Gram-Schmidt may use it."""
+    def append(self, v: Array, square: Scalar | None) -> None:
         self._rows.append(v)
         self._squares.append(square)
 
-    def retract(self) -> None:
-        """Drop the vectors that have no norm."""
-        del self._rows[len(self.norms) :], self._squares[len(self.norms) :]
+    def truncate(self, count: int) -> None:
+        del self.norms[count:], self._rows[count:], self._squares[count:]
 
     def adopt(self, block: Array, squares: Array, count: int) -> None:
-        """Begin with the first rows of a matrix, which is ours to keep."""
         for i in range(count):
-            self.push(block[i, :], squares[i])
+            self.append(block[i, :], squares[i])
 
     def first(self, count: int) -> list[Array]:
         return self._rows[:count]
@@ -120,21 +210,13 @@ class BasisStorage:
     def last(self) -> Array:
         return self._rows[-1]
 
-    def orthogonalize(self, v: Array) -> tuple[Array, Scalar]:
-        """One pass of classical Gram-Schmidt against all the rows, and the new ‖v‖²."""
-        return self.vectors.orthogonalize(v, self._all(), self._real)
-
-    def orthogonalize_twice(self, v: Array) -> tuple[Array, Scalar]:
-        return self.vectors.orthogonalize(v, chain(self._all(), self._all()), self._real)
-
     def combine(self, coefficients: HostArray) -> list[Array]:
-        """New vectors: each row of coefficients times the first rows, normalised."""
         coefficients = coefficients / self.norms[: coefficients.shape[1]]
         totals = [self.vectors.zeros(self.n) for _ in coefficients]
-        for start in range(0, coefficients.shape[1], GROUP):
-            part = coefficients[:, start : start + GROUP]
-            block = self._group(self._rows[start : start + part.shape[1]], self._rows[0])
-            padded = np.pad(part, ((0, 0), (0, GROUP - part.shape[1])))
+        for start in range(0, coefficients.shape[1], ROWS_PER_STACK):
+            part = coefficients[:, start : start + ROWS_PER_STACK]
+            block = self._stack(self._rows[start : start + part.shape[1]], self._rows[0])
+            padded = np.pad(part, ((0, 0), (0, ROWS_PER_STACK - part.shape[1])))
             totals = [
                 total + self.vectors.from_host(row) @ block
                 for total, row in zip(totals, padded, strict=True)
@@ -142,114 +224,140 @@ class BasisStorage:
         return totals
 
     def compress(self, coefficients: HostArray) -> Array:
-        """Replace all rows but the last by these combinations of them; return the last."""
         self._rows = [*self.combine(coefficients), self._rows[-1]]
         self._squares = [None] * len(self._rows)
-        self._compressed(len(coefficients))
+        self._record_compression(len(coefficients))
         return self._rows[-1]
 
-    def _compressed(self, rank: int) -> None:
-        self.norms = [1.0] * rank + self.norms[-1:]
-        self.capacity = min(self.capacity, WINDOW)
+    def _gram_schmidt_blocks(self) -> Iterable[Block]:
+        # A row that only pads a stack gets an infinite square, and so a coefficient of zero.
+        infinite = self._squares[0] * inf
+        for start in range(0, len(self._rows), ROWS_PER_STACK):
+            rows = self._rows[start : start + ROWS_PER_STACK]
+            squares = self._squares[start : start + ROWS_PER_STACK]
+            yield self._stack(rows, self._rows[0]), self._stack(squares, infinite)
 
-    def _all(self) -> Iterable[Block]:
-        nothing = self._squares[0] * inf  # as the square of a row that only pads
-        for start in range(0, len(self._rows), GROUP):
-            rows, squares = self._rows[start : start + GROUP], self._squares[start : start + GROUP]
-            yield self._group(rows, self._rows[0]), self._group(squares, nothing)
-
-    def _group(self, arrays: list[Array], padding: Array) -> Array:
-        return self.vectors.xp.stack(arrays + [padding] * (GROUP - len(arrays)))
+    def _stack(self, arrays: list[Array], padding: Array) -> Array:
+        return self.vectors.xp.stack(arrays + [padding] * (ROWS_PER_STACK - len(arrays)))
 
 
 class BlockStorage(BasisStorage):
-    """Vectors written straight into matrices, each as large as all before it: none is copied."""
+    """Matrices into whose rows the vectors are written directly.
+
+    Each new block is as large as all the earlier ones together, so no row is copied as they grow.
+    The first has room for a compressed basis.
+    """
 
     vectors: InPlaceVectors
 
     def __init__(self, vectors: InPlaceVectors, n: int, capacity: int, real: bool) -> None:
         super().__init__(vectors, n, capacity, real)
-        self._full: list[Block] = []
+        # The blocks that are full, and the number of their rows.
+        self._full_blocks: list[Block] = []
+        self._full_rows = 0
+        # The block that is being filled, the squared norms of its rows, and the counts of its rows.
         self._block: Array = None
-        self._sizes: Array = None  # the squared norms of its rows
-        self._before = self._used = self._room = 0  # rows before the last block, and of it
+        self._squares: Array = None
+        self._height = 0
+        self._used = 0
 
     @property
     def allocated(self) -> int:
-        return self._before + self._room
+        return self._full_rows + self._height
 
     def room(self) -> int:
         count = len(self.norms)
-        if 0 < count == self._room < (room := min(self.capacity, WINDOW)) and not self._full:
-            # An adopted block is too short to be compressed into.
-            block, sizes = self._new_block(room), self.vectors.empty((room,), real=True)
-            block[:count, :], sizes[:count] = self._block, self._sizes
-            self.adopt(block, sizes, count)
-        if self._used == self._room and count < self.capacity:
-            room = min(count or max(WINDOW, FIRST_BLOCK // self.n), self.capacity - count)
-            block, sizes = self._new_block(room), self.vectors.empty((room,), real=True)
-            if count:
-                self._full.append((self._block, self._sizes))
-            self._block, self._sizes, self._before, self._used, self._room = (
-                block,
-                sizes,
-                count,
-                0,
-                room,
-            )
-        return min(self._room - self._used, self.capacity - count)
+        if self._used == self._height and count < self.capacity:
+            window = min(self.capacity, MOST_COMPRESSED)
+            if 0 < count < window and not self._full_blocks:
+                self._enlarge_adopted_block(window)
+            else:
+                self._add_block()
+        return min(self._height - self._used, self.capacity - count)
 
-    def slot(self) -> Array:
+    def next_row(self) -> Array:
         return self._block[self._used, :]
 
-    def push(self, v: Array, square: Scalar | None) -> None:
+    def append(self, v: Array, square: Scalar | None) -> None:
         if square is not None:
-            self._sizes[self._used] = square
+            self._squares[self._used] = square
         self._used += 1
 
-    def retract(self) -> None:
-        self._used = len(self.norms) - self._before
+    def truncate(self, count: int) -> None:
+        del self.norms[count:]
+        self._used = count - self._full_rows
 
     def adopt(self, block: Array, squares: Array, count: int) -> None:
-        self._block, self._sizes, self._used, self._room = block, squares, count, block.shape[0]
+        self._fill_next(block, squares, count)
+
+    def first(self, count: int) -> list[Array]:
+        return [block[i, :] for block in self._views(count) for i in range(block.shape[0])]
 
     def last(self) -> Array:
         return self._block[self._used - 1, :]
 
-    def first(self, count: int) -> list[Array]:
-        return [block[i, :] for block in self._blocks(count) for i in range(block.shape[0])]
-
     def combine(self, coefficients: HostArray) -> list[Array]:
         count = coefficients.shape[1]
-        totals = self.vectors.combine(coefficients / self.norms[:count], self._blocks(count))
+        totals = self.vectors.combine(coefficients / self.norms[:count], self._views(count))
         return [totals[i, :] for i in range(len(coefficients))]
 
     def compress(self, coefficients: HostArray) -> Array:
+        """The window is written over the first block, and the other blocks are freed."""
         rank, count = coefficients.shape
-        first, sizes = self._full[0] if self._full else (self._block, self._sizes)
-        last = self._blocks(count + 1)[-1][-1, :]
-        self.vectors.recombine(coefficients / self.norms[:count], self._blocks(count))
-        last = self.vectors.copy(last, first[rank, :])
-        self._full, self._block, self._sizes = [], first, sizes
-        self._before, self._used, self._room = 0, rank + 1, first.shape[0]
-        self._compressed(rank)
+        block, squares = self._full_blocks[0] if self._full_blocks else (self._block, self._squares)
+        last = self._views(count + 1)[-1][-1, :]
+        self.vectors.recombine(coefficients / self.norms[:count], self._views(count))
+        last = self.vectors.copy(last, block[rank, :])
+        self._full_blocks = []
+        self._full_rows = 0
+        self._fill_next(block, squares, rank + 1)
+        self._record_compression(rank)
         return last
 
-    def _all(self) -> Iterable[Block]:
+    def _gram_schmidt_blocks(self) -> Iterable[Block]:
         used = self._used
-        return [*self._full, (self._block[:used, :], self._sizes[:used])] if used else self._full
+        if not used:
+            return self._full_blocks
+        return [*self._full_blocks, (self._block[:used, :], self._squares[:used])]
 
-    def _new_block(self, room: int) -> Array:
+    def _fill_next(self, block: Array, squares: Array, used: int) -> None:
+        """Make this the block that is being filled, with its first rows in use."""
+        self._block = block
+        self._squares = squares
+        self._height = block.shape[0]
+        self._used = used
+
+    def _add_block(self) -> None:
+        count = len(self.norms)
+        wanted = count if count else max(MOST_COMPRESSED, FIRST_BLOCK_ENTRIES // self.n)
+        height = min(wanted, self.capacity - count)
+        block = self._new_block(height)
+        squares = self.vectors.empty((height,), real=True)
+        if count:
+            self._full_blocks.append((self._block, self._squares))
+        self._full_rows = count
+        self._fill_next(block, squares, 0)
+
+    def _enlarge_adopted_block(self, height: int) -> None:
+        """A block from a batch may be too short to hold a compressed basis."""
+        count = len(self.norms)
+        block = self._new_block(height)
+        squares = self.vectors.empty((height,), real=True)
+        block[:count, :] = self._block
+        squares[:count] = self._squares
+        self._fill_next(block, squares, count)
+
+    def _new_block(self, height: int) -> Array:
         """MKL and cuBLAS round by alignment, so a second pass needs rows aligned as vectors are."""
         vectors, n = self.vectors, self.n
-        packed = vectors.on_host or vectors.copies_strided
-        padding = 0 if packed else -n % (ALIGNMENT // vectors.precision.itemsize)
-        return vectors.empty((room, n + padding))[:, :n]
+        is_packed = vectors.on_host or vectors.copies_strided
+        padding = 0 if is_packed else -n % (ROW_ALIGNMENT // vectors.precision.itemsize)
+        return vectors.empty((height, n + padding))[:, :n]
 
-    def _blocks(self, count: int) -> list[Array]:
-        """Views of the first `count` rows."""
+    def _views(self, count: int) -> list[Array]:
+        """The first `count` rows, as a view of each block that has some of them."""
         views = []
-        for block in [*(block for block, _ in self._full), self._block]:
+        for block in [*(block for block, _ in self._full_blocks), self._block]:
             if count > 0:
                 views.append(block[: min(count, block.shape[0]), :])
             count -= block.shape[0]
@@ -259,4 +367,4 @@ class BlockStorage(BasisStorage):
 def make_storage(vectors: Vectors, n: int, capacity: int, real: bool = False) -> BasisStorage:
     if isinstance(vectors, InPlaceVectors):
         return BlockStorage(vectors, n, capacity, real)
-    return BasisStorage(vectors, n, capacity, real)
+    return ListStorage(vectors, n, capacity, real)

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.vectors import Finish, LinearMap
-from .._basis.storage import BUDGET, WINDOW, BasisPlan, alike
+from .._basis.storage import BUDGET, MOST_COMPRESSED, BasisPlan, steps_of_one_kind
 from .._iteration.diagnostics import ADJOINT_ROUNDINGS
 from .._iteration.krylov import Growth, KrylovSpace, SolveContext
 from .._iteration.outcome import Cost
-from .._operators.golub_kahan import GolubKahan, OrthogonalityLoss
-from .._operators.requests import Driver, Follow, Routine
+from .._operators.golub_kahan import GolubKahanRecurrence, OrthogonalityLoss
+from .._operators.requests import AwaitBatch, Driver, Routine
 from .._settings import Deadline
 from .._subproblem.search import Search
 from .._typing import Array, PerItem
@@ -31,7 +31,7 @@ class Step(NamedTuple):
     twice: bool = False  # Gram-Schmidt made two passes
 
 
-class BatchedGolubKahan(GolubKahan):
+class BatchedGolubKahan(GolubKahanRecurrence):
     """All items take every step. One that needs care is left behind, at the start of that burst."""
 
     def __init__(self, group: Group, plan: BasisPlan, screen: bool) -> None:
@@ -48,21 +48,21 @@ class BatchedGolubKahan(GolubKahan):
 
         self.u, w, uu = self.system.start()
         zeros = stacked.xp.zeros((size, n), dtype=stacked.dtype, device=stacked.device)
-        self.v, self.square = stacked.update(w, -1.0, zeros, None, zeros, uu)
+        self.v, self.v_square = stacked.update(w, -1.0, zeros, None, zeros, uu)
         extremes: Sequence[PerItem] = stacked.extremes(self.v) if screen else ()
-        uu, vv, peak, *extremes = stacked.read([uu, self.square, stacked.peak(w), *extremes])
+        uu, vv, peak, *extremes = stacked.read([uu, self.v_square, stacked.peak(w), *extremes])
         self._hold()
         self.steps, self.alpha = [Step(uu, vv)], np.sqrt(uu * vv)
         self.empty = (uu == 0) & (peak == 0)  # b is zero
         self.spread: PerItem = extremes[0] / extremes[1] if screen else np.ones(size)
         self.sound = stacked.in_range(uu) & stacked.in_range(vv)  # all its steps stand
         self.good = np.zeros(size, int)  # steps after which its u is known
-        self._wear, self._parked = (
+        self._orthogonality, self._parked = (
             OrthogonalityLoss(self.alpha, stacked.eps),
             dict[int, tuple[Array, PerItem]](),
         )
         self._size = self.alpha  # the largest α or β so far
-        self._wear.twice = stacked.is_single  # one pass would soon fail most items
+        self._orthogonality.two_passes = stacked.is_single  # one pass would soon fail most items
         self._silence()
 
     @property
@@ -71,18 +71,22 @@ class BatchedGolubKahan(GolubKahan):
 
     def burst(self, count: int, wanted: PerItem, deadline: Deadline) -> list[BatchedColumn]:
         """Up to `count` steps for the items that are still `wanted`, and one read."""
-        stacked, wear, first = self.stacked, self._wear, self.k
-        count = alike(first, self._plan.orthogonal, min(count, self.room - 1 - first))
+        stacked, orthogonality, first = self.stacked, self._orthogonality, self.k
+        count = steps_of_one_kind(first, self._plan.orthogonal, min(count, self.room - 1 - first))
         orthogonal = first + 1 < self._plan.orthogonal
-        wear.twice |= orthogonal and bool((wear.is_near(self._size) & wanted & self.sound).any())
+        orthogonality.two_passes |= orthogonal and bool(
+            (orthogonality.may_outgrow_one_pass(self._size) & wanted & self.sound).any()
+        )
         # A launch is saved if v is made in its row, but a caller's products get it contiguous.
         direct = self._plan.ahead and self._group.problem.own_products and not stacked.fixed_shapes
         before, scalars = stacked.copy(self.u), list[Array]()
         while not scalars or (self.k < first + count and not deadline.has_passed()):
-            then = self._gram_schmidt() if orthogonal else None
+            gram_schmidt = self._gram_schmidt() if orthogonal else None
             out = self.block[:, self.k + 1, :] if direct else self.v
-            uu = self.next_v(self.system.sweep(self.next_u(1.0, None)), -1.0, None, out, then)
-            scalars += uu, self.square
+            uu = self.next_v(
+                self.system.sweep(self.next_u(1.0, None)), -1.0, None, out, gram_schmidt
+            )
+            scalars += uu, self.v_square
             self.k += 1
             self._hold(written=direct and self.v is out)
         tested = self._group.problem.matrix_free and not first
@@ -124,11 +128,13 @@ class BatchedGolubKahan(GolubKahan):
         if not written:
             self.block = self.stacked.put(self.block, self.k, self.v)
         if self.k + 1 < self._plan.orthogonal:
-            self.squares = self.stacked.put(self.squares, self.k, self.square[:, 0])
+            self.squares = self.stacked.put(self.squares, self.k, self.v_square[:, 0])
 
     def _gram_schmidt(self) -> Finish:
         count = self._plan.orthogonal if self.stacked.fixed_shapes else self.k + 1
-        blocks = [(self.block[:, :count, :], self.squares[:, :count])] * (1 + self._wear.twice)
+        blocks = [(self.block[:, :count, :], self.squares[:, :count])] * (
+            1 + self._orthogonality.two_passes
+        )
         return lambda v: self.stacked.orthogonalize(v, blocks, self._plan.real)
 
     def _take(self, uu: PerItem, vv: PerItem, orthogonal: bool) -> BatchedColumn:
@@ -138,9 +144,9 @@ class BatchedGolubKahan(GolubKahan):
         alpha = np.where(uu == 0, 0.0, np.sqrt(uu * np.maximum(vv, stacked.least_square)))
         usable = was_sound & ((uu == 0) | (stacked.in_range(uu) & (vv < np.inf)))
         self._size = np.maximum(self._size, np.maximum(alpha, beta))
-        bearable = self._wear.take(beta, alpha, self._size) if orthogonal else True
+        bearable = self._orthogonality.advance(beta, alpha, self._size) if orthogonal else True
         self.sound = was_sound & stacked.in_range(uu) & stacked.in_range(vv) & bearable
-        self.steps.append(Step(uu, vv, self._wear.twice))
+        self.steps.append(Step(uu, vv, self._orthogonality.two_passes))
         return BatchedColumn(beta / self.alpha, alpha / self.alpha, usable, ~self.sound)
 
     def _matches(self, overlap: PerItem, uu: PerItem, vv: PerItem) -> PerItem:
@@ -154,15 +160,17 @@ class BatchedGolubKahan(GolubKahan):
     def _silence(self) -> None:
         """The caller's products get zeros for the items left behind, since NaN may spread there."""
         if not (self._group.problem.own_products or self.sound.all()):
-            stacked, ones = self.stacked, self.stacked.xp.ones_like(self.square)
+            stacked, ones = self.stacked, self.stacked.xp.ones_like(self.v_square)
             self.u, self.v = stacked.only(self.sound, self.u), stacked.only(self.sound, self.v)
-            self.square = stacked.choose(self.sound, self.square, ones)
+            self.v_square = stacked.choose(self.sound, self.v_square, ones)
 
 
 def _room(plan: BasisPlan, row_bytes: int) -> int:
     """All rows are allocated at once, so no more than a solve is likely to need."""
-    likely = plan.rank + 1 if plan.orthogonal == plan.rank else max(2 * WINDOW, 4 * plan.rank)
-    return min(plan.capacity, likely, max(WINDOW, BUDGET // row_bytes))
+    likely = (
+        plan.rank + 1 if plan.orthogonal == plan.rank else max(2 * MOST_COMPRESSED, 4 * plan.rank)
+    )
+    return min(plan.capacity, likely, max(MOST_COMPRESSED, BUDGET // row_bytes))
 
 
 class BatchItemKrylov(KrylovSpace):
@@ -179,12 +187,12 @@ class BatchItemKrylov(KrylovSpace):
     def start(self, context: SolveContext, cost: Cost) -> Routine[None]:
         assert self._crowd
         process, first, item = self.process, self._crowd.steps[0], self._item
-        process.mu, process.nu, process.link = sqrt(first.uu[item]), sqrt(first.vv[item]), 1.0
+        process.mu, process.nu, process.K = sqrt(first.uu[item]), sqrt(first.vv[item]), 1.0
         process.alpha, process.spread = (
             float(self._crowd.alpha[item]),
             float(self._crowd.spread[item]),
         )
-        process.size, process.wear = (
+        process.a_norm, process.orthogonality = (
             process.alpha,
             OrthogonalityLoss(process.alpha, self.vectors.eps),
         )
@@ -200,7 +208,7 @@ class BatchItemKrylov(KrylovSpace):
             return (yield from super().grow(searches, context, cost))
         k = self.matrix.k
         if crowd.running and crowd.sound[self._item] and k == crowd.k:
-            yield Follow(searches[0].next_burst_length() if self.plan.ahead else 1)
+            yield AwaitBatch(searches[0].next_burst_length() if self.plan.ahead else 1)
         self._catch_up(crowd)
         if self.matrix.k == k:
             yield from self.acquire_vectors()
@@ -210,18 +218,22 @@ class BatchItemKrylov(KrylovSpace):
         if not (crowd := self._crowd):
             return
         while crowd.running:
-            yield Follow(0)
+            yield AwaitBatch(0)
         self._catch_up(crowd)
         process, rows, self._crowd = self.process, self.basis.rows, None
         process.u, block, squares = crowd.state(self._item)
         rows.adopt(block, squares, process.k + 1)
         process.v = rows.last()
-        process.square = self.vectors.square(process.v)
+        process.v_square = self.vectors.square(process.v)
 
     def _catch_up(self, crowd: BatchedGolubKahan) -> None:
         process, item = self.process, self._item
         for uu, vv, twice in crowd.steps[process.k + 1 : crowd.good[item] + 1]:
-            process.wear.twice, orthogonal = twice, process.k + 1 < self.basis.orthogonal
+            process.orthogonality.two_passes, orthogonal = (
+                twice,
+                process.k + 1 < self.basis.orthogonal,
+            )
             squares = [float(uu[item]), float(vv[item])]
-            (column,) = process.take(squares, self.basis.rows, orthogonal)  # by the crowd's tests
+            # The step has passed the same tests in the batch, so it is accepted.
+            (column,) = process.accept_unscaled(squares, self.basis.rows, orthogonal)
             self._append([column])

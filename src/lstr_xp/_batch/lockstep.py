@@ -10,7 +10,7 @@ from typing import Any, Generic
 import numpy as np
 
 from .._backends.vectors import Product
-from .._operators.requests import Follow, Read, Request, Routine, Sweep, T
+from .._operators.requests import AwaitBatch, Read, Request, Routine, Sweep, T
 from .._typing import Array
 from .problem import BatchProblem
 
@@ -55,7 +55,9 @@ class Lockstep(Generic[T]):
 
     def following(self) -> dict[int, int]:
         """The items that wait for the crowd's next burst, and the steps that each would like."""
-        return {i: r.steps for i, r in self._requests.items() if isinstance(r, Follow) and r.steps}
+        return {
+            i: r.steps for i, r in self._requests.items() if isinstance(r, AwaitBatch) and r.steps
+        }
 
     def wake(self, items: Iterable[int]) -> None:
         for i in items:
@@ -63,7 +65,7 @@ class Lockstep(Generic[T]):
 
     def run(self, report: Callable[[int], None]) -> None:
         """Serve all items to their ends; `report` hears after each round how many are left."""
-        self.wake([i for i, request in self._requests.items() if isinstance(request, Follow)])
+        self.wake([i for i, request in self._requests.items() if isinstance(request, AwaitBatch)])
         if not self._requests:
             return
         forward, adjoint, self._rows = self._group.products_for(sorted(self._requests))
@@ -85,7 +87,7 @@ class Lockstep(Generic[T]):
                 us[i], squares[i] = u, vectors.square(u)
             else:
                 us[i], squares[i] = vectors.update(
-                    images.pop(i), sweep.c, u, sweep.gain, u, sweep.times
+                    images.pop(i), sweep.c, u, sweep.gain, u, sweep.v_square
                 )
         for i, w in self._apply(adjoint, us).items():
             self._reply(i, (us[i], self._weighted(i, w), squares[i]))

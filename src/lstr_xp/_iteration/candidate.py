@@ -9,7 +9,7 @@ Everything here is in the subproblem's units, where ‖b‖ = ‖Aᴴb‖ = 1.
 from math import hypot, inf, nan, sqrt
 
 from .._backends.vectors import Vectors
-from .._basis.compression import Loss
+from .._basis.compression import CompressionLoss
 from .._operators.requests import Routine, read
 from .._status import Status
 from .._subproblem.errors import NOISE_TOLERANCE, gradient_rounding, residual_rounding
@@ -89,7 +89,7 @@ class Candidate:
     def residual_rounding(self) -> float:
         return float(residual_rounding(self.a_norm, self.x_norm, self.search.accuracy.eps))
 
-    def harmless_loss(self) -> Loss:
+    def harmless_loss(self) -> CompressionLoss:
         """The changes that a compressed basis may make without harm."""
         accuracy = self.search.accuracy
         gradient = HARMLESS_TOLERANCE_SHARE * accuracy.tolerance
@@ -98,7 +98,7 @@ class Candidate:
             gradient += HARMLESS_GRADIENT_SHARE * self.gradient
         residual = NOISE_TOLERANCE / 2 * self.search.noise
         residual += HARMLESS_RESIDUAL_ROUNDINGS * accuracy.eps
-        return Loss(gradient, residual)
+        return CompressionLoss(gradient, residual)
 
     def discard(self) -> None:
         """Free the vector, since the search is to find a better one."""

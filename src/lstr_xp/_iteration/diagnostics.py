@@ -21,9 +21,9 @@ from math import hypot, inf, isfinite, sqrt
 import numpy as np
 
 from .._backends.vectors import Vectors
-from .._basis.basis import KrylovBasis, unit_rows
-from .._operators.golub_kahan import Column, Holder, Process
-from .._operators.probes import Prober, Quality
+from .._basis.basis import BasisState, KrylovBasis, unit_rows
+from .._operators.golub_kahan import BasisRows, Column, GolubKahanProcess
+from .._operators.probes import Prober, ProductErrors
 from .._operators.requests import Routine, read
 from .._settings import Settings
 from .._subproblem.errors import MAX_ERROR
@@ -77,7 +77,7 @@ class OperatorDiagnostics:
         # The relative mismatch of the adjoint in the first step.
         self.first_mismatch = 0.0
         # The products' errors on a random vector, once they have been measured.
-        self.quality: Quality | None = None
+        self.quality: ProductErrors | None = None
         # ⟨rmatvec(u), v⟩/⟨u, matvec(v)⟩ in the first step, and for a random v.
         self._first_factor = 1.0
         self._random_factor = 1.0
@@ -86,7 +86,7 @@ class OperatorDiagnostics:
         self.settings = settings
 
     def checked_first_step(
-        self, process: Process, rows: Holder | None, orthogonal: bool, cost: Cost
+        self, process: GolubKahanProcess, rows: BasisRows | None, orthogonal: bool, cost: Cost
     ) -> Routine[tuple[Column, Action]]:
         """The first Golub-Kahan step, with the test of the adjoint: u₁ᴴAv₁ must equal α₁."""
         claimed = process.alpha
@@ -103,7 +103,7 @@ class OperatorDiagnostics:
             action = yield from self.measure(Prober(process, a_norm, cost))
         return (beta, alpha), action
 
-    def check_zero_gradient(self, process: Process, cost: Cost) -> Routine[None]:
+    def check_zero_gradient(self, process: GolubKahanProcess, cost: Cost) -> Routine[None]:
         """Test the adjoint when Aᴴb = 0, since an `rmatvec` that returns zeros must not succeed."""
         factor = yield from Prober(process, 1.0, cost).adjoint_factor()
         self.first_mismatch = abs(1 - factor)
@@ -112,7 +112,7 @@ class OperatorDiagnostics:
         """Find the products' errors, once. Ask for a RESTART if the iteration can adapt to them."""
         if self.quality or not self.settings.rows:
             return Action.PROCEED
-        self.quality = yield from prober.quality()
+        self.quality = yield from prober.product_errors()
         self._random_factor = self.quality.factor
         may_raise_tolerance = self.product_error and self.settings.tolerances.is_default
         if not self.is_refused and (self.mismatch or may_raise_tolerance):
@@ -180,7 +180,7 @@ class ColumnNormEstimator:
         if rule.needs_column_norms():
             yield from self._probe(new_prober())
             return Action.RESUME
-        holds_all_vectors = basis.holding and not basis.compression
+        holds_all_vectors = basis.state is BasisState.HOLDING
         if not (rule.has_null_vector and self._column_norms is not None and holds_all_vectors):
             return Action.PROCEED
         # The step that met the null vector lies almost along it.
@@ -194,7 +194,7 @@ class ColumnNormEstimator:
         return Action.RESUME
 
     def _probe(self, prober: Prober) -> Routine[None]:
-        spread, self._column_norms = yield from prober.columns(self._m, GRADED_SPREAD)
+        spread, self._column_norms = yield from prober.column_norms(self._m, GRADED_SPREAD)
         if spread >= GRADED_SPREAD:
             row_spread = yield from prober.row_spread()
             if row_spread < GRADED_ROW_SPREAD:
@@ -233,7 +233,8 @@ class SigmaMinEstimator:
         if iterate.matrix.has_ritz_value_below(shift):
             return
         sigma = sqrt(shift)
-        if (yield from prober.exceeds(sigma * self._a_unit, self._m, iterate.matrix.k)):
+        steps = iterate.matrix.k
+        if (yield from prober.singular_values_exceed(sigma * self._a_unit, self._m, steps)):
             self._info.probable_sigma_min = max(self._info.probable_sigma_min, sigma)
         else:
             self._has_failed = True

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.vectors import Vectors, at_risk
-from .._basis.basis import KrylovBasis
-from .._basis.storage import BasisPlan, alike
-from .._operators.golub_kahan import Bursts, Column, Sink
+from .._basis.basis import STORING_STATES, KrylovBasis
+from .._basis.storage import BasisPlan, steps_of_one_kind
+from .._operators.golub_kahan import Column, ColumnCallback, GolubKahanProcess
 from .._operators.requests import Routine
 from .._settings import Deadline, Settings, StoppingMode
 from .._status import Status
@@ -84,7 +84,7 @@ class KrylovSpace:
         self.n = n
         self.unit = unit
         self.plan = plan
-        self.process = Bursts(vectors)
+        self.process = GolubKahanProcess(vectors)
         self.basis = KrylovBasis(vectors, n, plan, self.process)
         # The status that says why the space cannot grow, if it cannot.
         self.fault: Status | None = None
@@ -99,7 +99,7 @@ class KrylovSpace:
         """Form u₁ and v₁, which takes one product."""
         settings, diagnostics = context.settings, context.diagnostics
         needs_spread = settings.tolerances.mode is StoppingMode.FORWARD_ERROR
-        yield from self.basis.start(screen=needs_spread)
+        yield from self.basis.start(needs_spread)
         self._begin(settings, cost)
         if settings.tolerances.is_default and diagnostics.product_error:
             # eps then stands for the error of the products, to which `lstsq`'s level is unrelated.
@@ -114,12 +114,12 @@ class KrylovSpace:
     ) -> Routine[Growth]:
         """Add columns to B for the first search, or set `fault`. The others wait their turn."""
         room = self.basis.make_room(self.matrix, searches)
-        steps_before = self.process.made
+        steps_before = self.process.steps_made
         try:
             return (yield from self._take_steps(searches[0], room, context, cost))
         finally:
             # The steps count even if memory has run out, and the solve starts again.
-            steps = self.process.made - steps_before
+            steps = self.process.steps_made - steps_before
             cost.products += 2 * steps
             cost.steps += steps
 
@@ -127,9 +127,9 @@ class KrylovSpace:
         self, search: Search, room: int, context: SolveContext, cost: Cost
     ) -> Routine[Growth]:
         process, basis, k = self.process, self.basis, self.matrix.k
-        rows = basis.rows if basis.holding else None
+        rows = basis.rows if basis.state in STORING_STATES else None
         orthogonal = k + 1 < basis.orthogonal
-        count = alike(k, basis.orthogonal, room)
+        count = steps_of_one_kind(k, basis.orthogonal, room)
 
         if not k and context.settings.checks.test_adjoint:
             diagnostics = context.diagnostics
@@ -143,16 +143,16 @@ class KrylovSpace:
         elif count > 1 and not self.plan.ahead and not _is_watched(context):
             # The host sees each column as it comes, and shows it to the search. The steps end with
             # the first column that needs a verdict.
-            yield from process.step(rows, orthogonal, count, self._sink_for(search))
+            yield from process.scaled_steps(rows, orthogonal, count, self._callback_for(search))
             return Growth.NOTHING_UNSEEN
         else:
             # A device runs ahead by as many steps as the search expects to use.
-            may_run_ahead = self.plan.ahead and process.is_steady()
+            may_run_ahead = self.plan.ahead and process.has_range_for_burst()
             count = min(count, search.next_burst_length()) if may_run_ahead else 1
             if count > 1:
                 columns = yield from process.burst(count, rows, orthogonal, context.deadline)
             else:
-                columns = [(yield from process.step(rows, orthogonal))]
+                columns = [(yield from process.scaled_steps(rows, orthogonal))]
             self._append(columns)
         return Growth.NOTHING_UNSEEN if self.matrix.k == k else Growth.NEW_COLUMNS
 
@@ -204,7 +204,7 @@ class KrylovSpace:
         )
         cost.products += 1
 
-    def _sink_for(self, search: Search) -> Sink:
+    def _callback_for(self, search: Search) -> ColumnCallback:
         """A function that gives a column to B and to the search, and says whether to go on."""
         append, advance, a = self.matrix.append, search.advance, self.units.a
 

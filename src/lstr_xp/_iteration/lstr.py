@@ -19,6 +19,7 @@ from math import inf
 from typing import NamedTuple, TypeAlias
 
 from .._backends.vectors import Vectors
+from .._basis.basis import BasisState, Route
 from .._basis.storage import BasisPlan
 from .._operators.probes import Prober
 from .._operators.requests import Driver, Routine, T
@@ -215,10 +216,12 @@ class Lstr:
                 yield from self._sigma_min.confirm(search, self._new_prober(candidate.outcome.cost))
             if not candidate.x_norm or ending is Status.BAD_ADJOINT:
                 candidate.set_to_zero(self._vectors.zeros(krylov.n))
-            elif images := basis.express(candidate.coefficients, candidate.harmless_loss()):
-                yield from candidate.form(self._vectors, images)
-            else:
+                continue
+            route, images = basis.express(candidate.coefficients, candidate.harmless_loss())
+            if route is Route.SECOND_PASS:
                 for_second_pass.append(candidate)
+            else:
+                yield from candidate.form(self._vectors, images)
         if for_second_pass:
             return (yield from self._form_by_second_pass(for_second_pass))
         return Action.PROCEED
@@ -227,7 +230,7 @@ class Lstr:
         if not self.krylov.allows_second_pass:
             return Action.RESTART
         wanted = [candidate.coefficients for candidate in candidates]
-        images, length, products, is_finite = yield from self.krylov.basis.regenerate(wanted)
+        images, length, products, is_finite = yield from self.krylov.basis.second_pass(wanted)
         cost = candidates[-1].outcome.cost
         cost.second_pass += length
         cost.products += products
@@ -264,9 +267,9 @@ class Lstr:
     def _explore(self, candidates: Sequence[Candidate]) -> Routine[Action]:
         (candidate,) = candidates
         krylov = self.krylov
-        krylov.basis.scouting = True
+        krylov.basis.is_exploring = True
         ending = yield from self._iterate([candidate.search], candidate.outcome)
-        krylov.basis.scouting = False
+        krylov.basis.is_exploring = False
         if isinstance(ending, Action):
             return ending
         candidate.outcome.status = krylov.fault or ending
@@ -339,7 +342,9 @@ class Lstr:
         basis, units = self.krylov.basis, self.krylov.units
         if basis.compression:
             return all(basis.compression.covers(goal.scaled(units)) for goal in goals)
-        return basis.holding or not (self._plan.compress or basis.scouted)
+        if basis.state is BasisState.HOLDING:
+            return True
+        return not self._plan.compress and basis.state is not BasisState.EXPLORED
 
 
 class LstrRunner:

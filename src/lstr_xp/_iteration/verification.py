@@ -18,7 +18,7 @@ import numpy as np
 
 from .._backends.vectors import Vectors, spoils_x
 from .._basis.basis import KrylovBasis
-from .._operators.golub_kahan import rescued
+from .._operators.golub_kahan import scale_into_range
 from .._operators.requests import Routine, Sweep, read
 from .._status import SUCCESSES, Status
 from .._subproblem.bidiagonal import DampedLsqr
@@ -94,7 +94,9 @@ class Verifier:
         errors = candidate.outcome.errors
         errors.rounding = self._rounding_error(candidate)
         # An estimate that would give a warning yields to a measurement, where one can be had.
-        is_doubted = errors.rounding > MAX_ERROR and basis.is_whole(candidate.search.info.rank)
+        is_doubted = errors.rounding > MAX_ERROR and basis.spans_whole_space(
+            candidate.search.info.rank
+        )
         is_measured = bool(candidate.x_norm) and (is_doubted or self._needs_measuring(candidate))
         if is_measured:
             yield from self._measure(candidate, basis, is_doubted)
@@ -144,7 +146,7 @@ class Verifier:
         g, gg = vectors.update(Atr, -candidate.multiplier * scale * a, x, 1.0, None)
         del r, Atr
         rr, gg = yield from read(vectors, rr, gg)
-        g, g_norm, unit = yield from rescued(vectors, g, gg)
+        g, g_norm, unit = yield from scale_into_range(vectors, g, gg)
         candidate.outcome.cost.products += 2
         candidate.outcome.is_measured = True
         candidate.residual = sqrt(rr) / self._b_norm

@@ -1,24 +1,32 @@
-"""The Golub-Kahan process, on vectors that are never normalised.
+"""Golub-Kahan bidiagonalisation, on vectors that are never normalised.
 
-    β₁u₁ = b,   α₁v₁ = Aᴴu₁,   βₖ₊₁uₖ₊₁ = Avₖ − αₖuₖ,   αₖ₊₁vₖ₊₁ = Aᴴuₖ₊₁ − βₖ₊₁vₖ
+For unit vectors uₖ and vₖ, the recurrence is
 
-The arrays hold μu and νv, so no pass over a vector is spent on scaling, and both products can share
-one read of A. With K = μν/α, a step is
+    β₁u₁ = b,   α₁v₁ = Aᴴu₁,   βₖ₊₁uₖ₊₁ = Avₖ − αₖuₖ,   αₖ₊₁vₖ₊₁ = Aᴴuₖ₊₁ − βₖ₊₁vₖ.
 
-    u ← g (Av − (‖v‖²/K) u),   K ← g‖v‖²,   β = ‖u‖‖v‖/|K|,
-    v ← h (Aᴴu − (‖u‖²/K) v),   K ← h‖u‖²,   α = ‖u‖‖v‖/|K|,
+The arrays u and v hold multiples of these, with the norms μ = ‖u‖ and ν = ‖v‖. So no pass over a
+vector is spent on normalising, and both products can share one pass over A. With K = μν/α, a step
+is
 
-for any gains g and h. A *careful* step takes powers of two that keep both norms near 1, and divides
-by no β, which may be zero; but the host must know ‖v‖. A *blind* step takes the gains that leave
-the old vector as it is. Then |K| stays fixed and the host need know nothing, so a device can make a
-burst of them. Each changes the sign of u and v. `process.py` chooses the gains of the first kind,
-and `bursts.py` and a batch's crowd make the second.
+    u ← g (Av − (‖v‖²/K) u),    K ← g‖v‖²,    β = μν/|K|,
+    v ← h (Aᴴu − (‖u‖²/K) v),   K ← h‖u‖²,    α = μν/|K|,
 
-What tells that a step needs care: a norm near the end of the range, or lost orthogonality.
+for any gains g and h. There are two choices of them.
 
-The Golub-Kahan process of one problem, in careful steps.
+A *scaled* step takes powers of two that keep μ and ν near 1. It never divides by β, which may be
+zero. But the host must know ν, which costs a device one read for each step.
 
-Blind steps, several to a read, which are taken back if one of them turns out to need care.
+An *unscaled* step takes the gains that leave the old vector as it is:
+
+    u ← u − (K/‖v‖²) Av,    v ← v + (K/‖u‖²) Aᴴu.
+
+K is then constant and the host need know nothing, so a device can make a *burst* of such steps with
+one read at the end. Each changes the sign of u and v against the unit vectors. An unscaled step
+*fails* if a norm nears the end of the dtype's range, as at a breakdown, or if v loses too much
+orthogonality. It is then made again as a scaled step.
+
+Golub and Kahan, "Calculating the singular values and pseudo-inverse of a matrix", SIAM Journal on
+Numerical Analysis, Series B 2, 1965.
 """
 
 from collections.abc import Callable
@@ -32,55 +40,389 @@ from .._subproblem.per_item import TINY, minimum
 from .._typing import Array, PerItem, Scalar
 from .requests import Read, Routine, Start, Sweep, read
 
+# One pass of Gram-Schmidt is trusted to remove this share of v. The margin is empirical: a smaller
+# one spends more second passes, and a larger one leaves v less orthogonal.
+ONE_PASS_SHARE = 0.05
+# Two passes are trusted to remove eps to this power times what they leave of v, which is then still
+# far above the rounding error of the first pass.
+TWO_PASS_POWER = -0.5
+# A burst makes two passes once the share is within eps to this power of `ONE_PASS_SHARE`. This
+# empirical margin trades second passes against bursts that are taken back.
+BURST_MARGIN_POWER = 1 / 3
+# If a second pass leaves less than this share of v, what is left is rounding error (Kahan's "twice
+# is enough").
+LEAST_SHARE_LEFT = 0.5
 
-class GolubKahan:
-    """The latest u and v, of one problem or of a batch."""
+# The (β, α) of one step.
+Column: TypeAlias = tuple[float, float]
+# Is given the β and α of each step, and returns whether another step is wanted.
+ColumnCallback: TypeAlias = Callable[[float, float], bool]
+
+
+class BasisRows(Protocol):
+    """The storage that receives each new v. `_basis/storage.py` implements and describes it."""
+
+    norms: list[float]
+
+    def next_row(self) -> Array | None: ...
+    def append(self, v: Array, square: Scalar | None) -> None: ...
+    def orthogonalize(self, v: Array) -> tuple[Array, Scalar]: ...
+    def orthogonalize_twice(self, v: Array) -> tuple[Array, Scalar]: ...
+    def truncate(self, count: int) -> None: ...
+
+
+class GolubKahanRecurrence:
+    """The latest u and v, of one problem or of a batch, and the two halves of a step.
+
+    A gain of None makes the half step an unscaled one.
+    """
 
     def __init__(self, vectors: Vectors) -> None:
         self.vectors = vectors
         self.u: Array = None
         self.v: Array = None
-        self.square: Scalar = None  # ‖v‖², where v is
+        # ‖v‖², on the device of v.
+        self.v_square: Scalar = None
 
     def next_u(self, c: float, g: float | None) -> Sweep:
-        """u ← g (Av − cu). With no gain the step is blind, and c lacks its factor ‖v‖²."""
-        return Sweep(self.v, self.u, c, g, None if g else self.square)
+        """The request for u ← g (Av − cu) and Aᴴu. c is ‖v‖²/K if scaled, and 1/K if unscaled."""
+        return Sweep(self.v, self.u, c, g, None if g else self.v_square)
 
     def next_v(
-        self, swept: SweepReply, d: float, h: float | None, out: Array | None, then: Finish | None
+        self,
+        reply: SweepReply,
+        d: float,
+        h: float | None,
+        out: Array | None,
+        gram_schmidt: Finish | None,
     ) -> Scalar:
-        """v ← then(h (Aᴴu − d‖u‖²v)), from the reply to `next_u`. Returns ‖u‖²."""
-        self.u, w, uu = swept
-        self.v, self.square = self.vectors.update(w, d, self.v, h, out, uu, then)
+        """Set v ← h (Aᴴu − d‖u‖²v) from the reply to `next_u`, with d = 1/K. Returns ‖u‖².
+
+        The new v may be written to `out`. It is orthogonalised before its norm is taken.
+        """
+        self.u, Atu, uu = reply
+        self.v, self.v_square = self.vectors.update(Atu, d, self.v, h, out, uu, gram_schmidt)
         return uu
 
 
-ONE_PASS = 0.05  # the share of v that one pass of Gram-Schmidt may remove
-
-
 class OrthogonalityLoss:
-    """An estimate of the loss of orthogonality in u, while v is kept orthogonal.
+    """An estimate ω of the loss of orthogonality among the u, while the v are kept orthogonal.
 
-    Gram-Schmidt then removes about loss · ‖A‖/α of v, and one pass may leave too much behind.
+    Gram-Schmidt then removes a share of about ω‖A‖/α from each v. If that share is large, one pass
+    leaves too much behind.
     """
 
     def __init__(self, alpha: PerItem, eps: float) -> None:
-        self._eps, self.alpha, self.loss = eps, alpha, 0.0 * alpha
-        self.twice = False
-
-    def take(self, beta: PerItem, alpha: PerItem, size: PerItem) -> PerItem:
-        """Take in a step, with `size` for ‖A‖. Returns whether its v is orthogonal enough."""
-        loss = self.loss = minimum(1.0, (self.alpha * self.loss + self._eps * size) / (beta + TINY))
+        self._eps = eps
+        # The latest α.
         self.alpha = alpha
-        return loss * size <= (self._eps**-0.5 if self.twice else ONE_PASS) * alpha
+        self._omega = 0.0 * alpha
+        # Gram-Schmidt makes two passes in each step.
+        self.two_passes = False
 
-    def is_near(self, size: PerItem) -> PerItem:
-        """Whether one pass may not last through a burst."""
-        return self.loss * size > ONE_PASS * self._eps ** (1 / 3) * self.alpha
+    def advance(self, beta: PerItem, alpha: PerItem, a_norm: PerItem) -> PerItem:
+        """Take in a step, and return whether Gram-Schmidt has left its v orthogonal enough."""
+        # ωₖ₊₁ = (αₖωₖ + eps‖A‖)/βₖ₊₁.
+        self._omega = minimum(1.0, (self.alpha * self._omega + self._eps * a_norm) / (beta + TINY))
+        self.alpha = alpha
+        most_removed = self._eps**TWO_PASS_POWER if self.two_passes else ONE_PASS_SHARE
+        return self._omega * a_norm <= most_removed * alpha
+
+    def may_outgrow_one_pass(self, a_norm: PerItem) -> PerItem:
+        """Whether ω is so near the limit of one pass that it may cross that during a burst."""
+        return self._omega * a_norm > ONE_PASS_SHARE * self._eps**BURST_MARGIN_POWER * self.alpha
 
 
-def rescued(vectors: Vectors, v: Array, square: float) -> Routine[tuple[Array, float, float]]:
-    """(unit · v, its norm, unit), with a unit of 1 unless `square` is nearly out of range."""
+class GolubKahanProcess(GolubKahanRecurrence):
+    """The process of one problem, in scaled steps and in bursts of unscaled ones.
+
+    Each new v is appended to `rows`, if these are given, and with `orthogonal` it is first made
+    orthogonal to them. Without `rows`, v is overwritten.
+    """
+
+    # `start` sets this.
+    orthogonality: OrthogonalityLoss
+
+    def __init__(self, vectors: Vectors) -> None:
+        super().__init__(vectors)
+        self.mu = 0.0
+        self.nu = 0.0
+        self.alpha = 0.0
+        # The arrays are u = sign · μuₖ₊₁ and v = sign · νvₖ₊₁.
+        self.sign = 1.0
+        # The largest α or β so far. It stands for ‖A‖, and predicts the next α and β.
+        self.a_norm = 0.0
+        # The least entry of v₁ that is not zero, over the largest.
+        self.spread = 1.0
+        # The constant K of the present run of unscaled steps. A scaled step ends the run.
+        self.K: float | None = None
+        self.k = 0
+        # This count also includes the steps of bursts that were taken back.
+        self.steps_made = 0
+        # The k of each unscaled step, and whether Gram-Schmidt made two passes in it.
+        self._unscaled_steps: dict[int, bool] = {}
+
+    def start(self, rows: BasisRows | None, find_spread: bool = False) -> Routine[None]:
+        """Set u ← b and v ← Aᴴu. Then μ is ‖b‖ in the driver's unit."""
+        vectors = self.vectors
+        self.u, Atu, uu = yield Start()
+        self.v = vectors.copy(Atu, rows.next_row() if rows else None)
+        del Atu
+        self.v_square = vectors.square(self.v)
+        extremes = vectors.extremes(self.v) if find_spread else ()
+        uu, vv, *entries = yield from read(vectors, uu, self.v_square, *extremes)
+        if find_spread:
+            least, largest = entries
+            self.spread = least / largest if largest else 1.0
+        unit = yield from self._set_nu(vv)
+        self.mu = sqrt(uu)
+        self.alpha = self.nu / unit / self.mu if self.mu else 0.0
+        self.a_norm = self.alpha
+        self.orthogonality = OrthogonalityLoss(self.alpha, vectors.eps)
+        if rows:
+            rows.append(self.v, self.v_square)
+            rows.norms.append(self.nu)
+
+    def scaled_steps(
+        self,
+        rows: BasisRows | None,
+        orthogonal: bool,
+        count: int = 1,
+        on_column: ColumnCallback | None = None,
+    ) -> Routine[Column]:
+        """Make `count` scaled steps, or fewer if `on_column` ends them. Returns the last column.
+
+        This is the library's hottest Python loop, so it makes as few calls as it can.
+        """
+        vectors = self.vectors
+        high = vectors.drift
+        low = 1 / high
+        gram_schmidt = self._gram_schmidt(rows) if orthogonal and rows else None
+        self.K = None
+        for _ in range(count):
+            # The new norms will be μ ≈ g‖A‖ν and ν ≈ h‖A‖μ. A gain of 1 costs nothing, so it stays
+            # 1 unless its norm would drift too far.
+            nu = self.nu
+            expected = self.a_norm * nu
+            g = 1.0 if low < expected < high else vectors.unit_for(expected)
+            expected *= g * self.a_norm
+            h = 1.0 if low < expected < high else vectors.unit_for(expected)
+
+            # u ← g (Av − cu) with c = αν/μ, and v ← h (Aᴴu − d‖u‖²v) with d = 1/(gν²).
+            # The reply gets no name, which would keep Aᴴu alive through the next product.
+            c = self.alpha * (nu / self.mu)
+            d = 1.0 / (g * nu) / nu
+            out = rows.next_row() if rows else self.v
+            uu = self.next_v((yield self.next_u(c, g)), d, h, out, gram_schmidt)
+            vv = self.v_square
+            if not vectors.on_host:
+                uu, vv = yield Read((uu, vv))
+
+            if vectors.least_square < vv < vectors.most_square:
+                self.nu = sqrt(vv)
+            else:
+                h *= yield from self._set_nu(vv)
+            mu = self.mu = sqrt(uu)
+            self.k += 1
+            self.steps_made += 1
+
+            # β = μ/(gν) with the old ν, and α = ν/(hμ) with the new one. If u = 0 then α = 0, but
+            # a v that is not finite must still show as NaN.
+            beta = mu / (g * nu)
+            alpha = self.alpha = self.nu / mu / h if mu else 0.0 * self.nu
+            if alpha > self.a_norm or beta > self.a_norm:
+                self.a_norm = max(alpha, beta)
+
+            if rows:
+                if gram_schmidt:
+                    is_orthogonal = self.orthogonality.advance(beta, alpha, self.a_norm)
+                    if not is_orthogonal and 0 < alpha < inf:
+                        alpha = yield from self._orthogonalize_again(rows)
+                        gram_schmidt = rows.orthogonalize_twice
+                rows.append(self.v, self.v_square if gram_schmidt else None)
+                rows.norms.append(self.sign * self.nu)
+            if on_column and not on_column(beta, alpha):
+                break
+        return beta, alpha
+
+    def checked_step(
+        self, rows: BasisRows | None, orthogonal: bool
+    ) -> Routine[tuple[float, float, float]]:
+        """A scaled step that returns β, α and uₖᴴAvₖ, which is αₖ if Aᴴ is the adjoint of A."""
+        old_u = self.vectors.copy(self.u)
+        old_mu = self.mu
+        old_alpha = self.alpha
+        beta, alpha = yield from self.scaled_steps(rows, orthogonal)
+        # uₖᴴAvₖ = αₖ + βₖ₊₁uₖᴴuₖ₊₁.
+        (overlap,) = yield from read(self.vectors, self.vectors.dot(old_u, self.u))
+        excess = overlap / old_mu / self.mu * beta if self.mu else 0.0
+        return beta, alpha, old_alpha + excess
+
+    def has_range_for_burst(self) -> bool:
+        """Whether μ, ν and ‖A‖ are so far from the ends of the range that the norms may drift."""
+        most = self.vectors.drift**2
+        return all(1 / most < norm < most for norm in (self.mu, self.nu, sqrt(self.a_norm)))
+
+    def burst(
+        self, count: int, rows: BasisRows | None, orthogonal: bool, deadline: Deadline = NO_DEADLINE
+    ) -> Routine[list[Column]]:
+        """Make up to `count` unscaled steps with one read, and return their columns.
+
+        If a step fails, u has already been overwritten. So the burst is taken back and made again
+        up to that step, which then follows as a scaled one.
+        """
+        before = copy(self)
+        if count > 1:
+            before.u = self.vectors.copy(self.u)
+            before.orthogonality = copy(self.orthogonality)
+            if orthogonal and self.orthogonality.may_outgrow_one_pass(self.a_norm):
+                self.orthogonality.two_passes = True
+        new_vs, squares = yield from self._run_unscaled(count, rows, orthogonal, deadline)
+        columns = self.accept_unscaled(squares, rows, orthogonal)
+        accepted = len(columns)
+        # A single step belongs to a second pass. Without rows, the old v is lost.
+        if accepted == len(new_vs) or count == 1 or not rows:
+            return columns
+
+        uu, vv = squares[2 * accepted : 2 * accepted + 2]
+        is_breakdown = uu <= self.vectors.least_square
+        if not (vv < inf or is_breakdown):
+            # A scaled step mends a square that has overflowed, but not a product that has.
+            (peak,) = yield Read((self.vectors.peak(new_vs[accepted]),))
+            if not peak < inf:
+                return [*columns, (nan, nan)]
+
+        rows.truncate(len(rows.norms) - accepted)
+        self._roll_back_to(before)
+        if deadline.has_passed():
+            return []
+        columns = []
+        if accepted > 1:
+            columns = yield from self.burst(accepted, rows, orthogonal)
+        last_column = yield from self.scaled_steps(rows, orthogonal)
+        return [*columns, last_column]
+
+    def accept_unscaled(
+        self, squares: list[float], rows: BasisRows | None, orthogonal: bool
+    ) -> list[Column]:
+        """Take in unscaled steps up to the first that has failed, and return their columns.
+
+        `squares` holds ‖u‖² and ‖v‖² for each step in turn.
+        """
+        assert self.K
+        columns = []
+        for uu, vv in zip(squares[::2], squares[1::2], strict=True):
+            mu = sqrt(uu)
+            nu = sqrt(vv)
+            # β = μν/K with the old ν, and α = μν/K with the new one.
+            beta = mu * self.nu / self.K
+            alpha = mu * nu / self.K
+            a_norm = max(self.a_norm, alpha, beta)
+            if not (self.vectors.in_range(uu) and self.vectors.in_range(vv)):
+                break
+            if orthogonal and not self.orthogonality.advance(beta, alpha, a_norm):
+                break
+            self.mu, self.nu, self.alpha, self.a_norm = mu, nu, alpha, a_norm
+            self.sign = -self.sign
+            self._unscaled_steps[self.k] = self.orthogonality.two_passes
+            self.k += 1
+            columns.append((beta, alpha))
+            if rows:
+                rows.norms.append(self.sign * nu)
+        return columns
+
+    def repeat_step(self, first_pass: Self, rows: BasisRows | None) -> Routine[object]:
+        """The next step of a second pass. It is of the first pass's kind, so it rounds the same."""
+        orthogonal = rows is not None
+        if self.k not in first_pass._unscaled_steps:
+            return (yield from self.scaled_steps(rows, orthogonal))
+        self.orthogonality.two_passes = first_pass._unscaled_steps[self.k]
+        return (yield from self.burst(1, rows, orthogonal))
+
+    def fork(self) -> Self:
+        """A process at the same step, with its own copies of u and v."""
+        twin = copy(self)
+        twin._unshare()
+        return twin
+
+    def leave_checkpoint(self) -> Self:
+        """Return a process that keeps the present u and v. This one goes on in copies of them."""
+        checkpoint = copy(self)
+        self._unshare()
+        return checkpoint
+
+    def _unshare(self) -> None:
+        """Replace what a step overwrites by copies."""
+        self.u = self.vectors.copy(self.u)
+        self.v = self.vectors.copy(self.v)
+        self.orthogonality = copy(self.orthogonality)
+
+    def _roll_back_to(self, earlier: Self) -> None:
+        """Undo a burst. Its steps still count in `steps_made`."""
+        for k in range(earlier.k, self.k):
+            del self._unscaled_steps[k]
+        self.u, self.v, self.v_square = earlier.u, earlier.v, earlier.v_square
+        self.mu, self.nu, self.sign = earlier.mu, earlier.nu, earlier.sign
+        self.alpha, self.a_norm = earlier.alpha, earlier.a_norm
+        self.orthogonality = earlier.orthogonality
+        self.K = earlier.K
+        self.k = earlier.k
+
+    def _run_unscaled(
+        self, count: int, rows: BasisRows | None, orthogonal: bool, deadline: Deadline
+    ) -> Routine[tuple[list[Array], list[float]]]:
+        """The device's part of a burst. Returns each new v, and each ‖u‖² and ‖v‖² in turn."""
+        if not self.K:
+            self.K = self.mu * self.nu / self.alpha
+        c = 1 / self.K
+        gram_schmidt = self._gram_schmidt(rows) if orthogonal and rows else None
+        new_vs: list[Array] = []
+        squares: list[Scalar] = []
+        while not new_vs or (len(new_vs) < count and not deadline.has_passed()):
+            # u ← u − (K/‖v‖²) Av, and v ← v + (K/‖u‖²) Aᴴu.
+            out = rows.next_row() if rows else self.v
+            uu = self.next_v((yield self.next_u(c, None)), -c, None, out, gram_schmidt)
+            squares += uu, self.v_square
+            new_vs.append(self.v)
+            if rows:
+                rows.append(self.v, self.v_square if orthogonal else None)
+        self.steps_made += len(new_vs)
+        return new_vs, (yield Read(tuple(squares)))
+
+    def _gram_schmidt(self, rows: BasisRows) -> Finish:
+        return rows.orthogonalize_twice if self.orthogonality.two_passes else rows.orthogonalize
+
+    def _set_nu(self, square: float) -> Routine[float]:
+        """Set ν from the computed ‖v‖². Returns the power of two by which v had to be scaled."""
+        self.v, self.nu, unit = yield from scale_into_range(self.vectors, self.v, square)
+        if unit != 1.0:
+            self.v_square = self.vectors.square(self.v)
+        return unit
+
+    def _orthogonalize_again(self, rows: BasisRows) -> Routine[float]:
+        """A further pass of Gram-Schmidt, near a breakdown or a zero residual. Returns the new α.
+
+        Later steps make two passes before their read, so they come here only if two may be too few.
+        """
+        self.v, self.v_square = rows.orthogonalize(self.v)
+        (square,) = yield from read(self.vectors, self.v_square)
+        share_left = sqrt(square) / self.nu
+        if share_left < LEAST_SHARE_LEFT:
+            share_left = 0.0
+        self.nu *= share_left
+        self.alpha *= share_left
+        self.orthogonality.alpha = self.alpha
+        self.orthogonality.two_passes = True
+        return self.alpha
+
+
+def scale_into_range(
+    vectors: Vectors, v: Array, square: float
+) -> Routine[tuple[Array, float, float]]:
+    """Return (unit · v, its norm, unit), given the computed ‖v‖². v may be overwritten.
+
+    The unit is 1 unless that square is near overflow or underflow.
+    """
     if vectors.least_square < square < vectors.most_square:
         return v, sqrt(square), 1.0
     (peak,) = yield from read(vectors, vectors.peak(v))
@@ -90,207 +432,3 @@ def rescued(vectors: Vectors, v: Array, square: float) -> Routine[tuple[Array, f
     v = vectors.scale(v, unit)
     (square,) = yield from read(vectors, vectors.square(v))
     return v, sqrt(square), unit
-
-
-Column: TypeAlias = tuple[float, float]  # (β, α)
-Sink: TypeAlias = Callable[[float, float], bool]
-
-
-class Holder(Protocol):
-    """Where the vectors v go."""
-
-    norms: list[float]
-
-    def slot(self) -> Array | None: ...
-    def push(self, v: Array, square: Scalar | None) -> None: ...
-    def orthogonalize(self, v: Array) -> tuple[Array, Scalar]: ...
-    def orthogonalize_twice(self, v: Array) -> tuple[Array, Scalar]: ...
-    def retract(self) -> None: ...
-
-
-class Process(GolubKahan):
-    """The norms μ and ν are on the host."""
-
-    def __init__(self, vectors: Vectors) -> None:
-        super().__init__(vectors)
-        self.mu = self.nu = self.alpha = 0.0
-        self.size = 0.0  # the largest α or β so far, which predicts the next ones
-        self.sign = 1.0  # of both u and v
-        self.spread = 1.0  # the least entry of v₁ over the largest, zeros aside
-        self.wear: OrthogonalityLoss
-        self.link: float | None = None  # K, while the steps are blind
-        self.k = self.made = 0  # steps that stand, and all steps
-
-    def start(self, rows: Holder | None, screen: bool = False) -> Routine[None]:
-        """Form u₁, and v₁ in `rows`. Then μ is ‖b‖ in its unit. To `screen` is to find `spread`."""
-        vectors = self.vectors
-        self.u, w, uu = yield Start()
-        self.v = vectors.copy(w, rows.slot() if rows else None)
-        del w
-        self.square, extremes = vectors.square(self.v), vectors.extremes(self.v) if screen else ()
-        uu, vv, *extremes = yield from read(vectors, uu, self.square, *extremes)
-        if extremes and extremes[1]:
-            self.spread = extremes[0] / extremes[1]
-        unit = yield from self._take_norm(vv)
-        self.mu = sqrt(uu)
-        self.size = self.alpha = self.nu / unit / self.mu if self.mu else 0.0
-        self.wear = OrthogonalityLoss(self.alpha, vectors.eps)
-        if rows:
-            rows.push(self.v, self.square)
-            rows.norms.append(self.nu)
-
-    def step(
-        self, rows: Holder | None, orthogonal: bool, count: int = 1, goes_on: Sink | None = None
-    ) -> Routine[Column]:
-        """A careful step; or up to `count`, for as long as a sink that sees each asks for more.
-
-        v is held in `rows`, and may be made `orthogonal` to them.
-        """
-        vectors, high, low = self.vectors, self.vectors.drift, 1 / self.vectors.drift
-        then, self.link = self._gram_schmidt(rows) if orthogonal and rows else None, None
-        for _ in range(count):
-            nu = self.nu
-            g = 1.0 if low < (size := self.size * nu) < high else vectors.unit_for(size)
-            h = 1.0 if low < (size := size * (g * self.size)) < high else vectors.unit_for(size)
-            c, d = self.alpha * (nu / self.mu), 1.0 / (g * nu) / nu
-            out = rows.slot() if rows else self.v
-            uu, vv = self.next_v((yield self.next_u(c, g)), d, h, out, then), self.square
-            if not vectors.on_host:
-                uu, vv = yield Read((uu, vv))
-
-            if vectors.least_square < vv < vectors.most_square:
-                self.nu = sqrt(vv)
-            else:
-                h *= yield from self._take_norm(vv)
-            mu = self.mu = sqrt(uu)
-            beta, self.k, self.made = mu / (g * nu), self.k + 1, self.made + 1
-            alpha = self.alpha = self.nu / mu / h if mu else 0.0 * self.nu
-            if alpha > self.size or beta > self.size:
-                self.size = max(alpha, beta)
-            if rows:
-                if then and not self.wear.take(beta, alpha, self.size) and 0 < alpha < inf:
-                    alpha = yield from self._orthogonalize_again(rows)
-                    then = rows.orthogonalize_twice
-                rows.push(self.v, self.square if then else None)
-                rows.norms.append(self.sign * self.nu)
-            if goes_on and not goes_on(beta, alpha):
-                break
-        return beta, alpha
-
-    def checked_step(
-        self, rows: Holder | None, orthogonal: bool
-    ) -> Routine[tuple[float, float, float]]:
-        """A step that also returns uᴴAv, which is the last α if Aᴴ is the adjoint of A."""
-        before, mu, previous = self.vectors.copy(self.u), self.mu, self.alpha
-        beta, alpha = yield from self.step(rows, orthogonal)
-        (overlap,) = yield from read(self.vectors, self.vectors.dot(before, self.u))
-        return beta, alpha, previous + (overlap / mu / self.mu * beta if self.mu else 0.0)
-
-    def fork(self) -> Self:
-        """An independent process at the same step."""
-        twin = copy(self)
-        twin.u, twin.v = self.vectors.copy(self.u), self.vectors.copy(self.v)
-        twin.wear = copy(self.wear)
-        return twin
-
-    def _gram_schmidt(self, rows: Holder) -> Finish:
-        return rows.orthogonalize_twice if self.wear.twice else rows.orthogonalize
-
-    def _take_norm(self, square: float) -> Routine[float]:
-        """Set ν. Returns the power of two by which v had to be scaled."""
-        self.v, self.nu, unit = yield from rescued(self.vectors, self.v, square)
-        if unit != 1.0:
-            self.square = self.vectors.square(self.v)
-        return unit
-
-    def _orthogonalize_again(self, rows: Holder) -> Routine[float]:
-        """Near a breakdown or a zero residual. Returns the new α.
-
-        If this pass removes most of v again, α is rounding error (Kahan's "twice is enough"). Later
-        steps make two passes before their read, so they come here only if that may be too little.
-        """
-        self.v, self.square = rows.orthogonalize(self.v)
-        (square,) = yield from read(self.vectors, self.square)
-        if (left := sqrt(square) / self.nu) < 0.5:
-            left = 0.0
-        self.nu, self.alpha = left * self.nu, left * self.alpha
-        self.wear.alpha, self.wear.twice = self.alpha, True
-        return self.alpha
-
-
-class Bursts(Process):
-    """A process that can take either kind of step."""
-
-    def __init__(self, vectors: Vectors) -> None:
-        super().__init__(vectors)
-        self.blind: dict[int, bool] = {}  # by k; true for those with two passes of Gram-Schmidt
-
-    def burst(
-        self, count: int, rows: Holder | None, orthogonal: bool, deadline: Deadline = NO_DEADLINE
-    ) -> Routine[list[Column]]:
-        """Up to `count` blind steps and one read. If one of them needs care, all are made again."""
-        before, squares, made = copy(self), list[Scalar](), list[Array]()
-        if count > 1:
-            before.u, before.wear = self.vectors.copy(self.u), copy(self.wear)
-            self.wear.twice |= orthogonal and self.wear.is_near(self.size)
-        link = self.link = self.link or self.mu * self.nu / self.alpha
-        then = self._gram_schmidt(rows) if orthogonal and rows else None
-        while not made or (len(made) < count and not deadline.has_passed()):
-            out = rows.slot() if rows else self.v
-            uu = self.next_v((yield self.next_u(1 / link, None)), -1 / link, None, out, then)
-            squares += uu, self.square
-            made.append(self.v)
-            if rows:
-                rows.push(self.v, self.square if orthogonal else None)
-        self.made += len(made)
-        squares = yield Read(tuple(squares))
-        sound = len(columns := self.take(squares, rows, orthogonal))
-        if sound == len(made) or count == 1 or not rows:
-            return columns
-        uu, vv = squares[2 * sound : 2 * sound + 2]
-        if not (vv < inf or uu <= self.vectors.least_square):
-            (peak,) = yield Read((self.vectors.peak(made[sound]),))
-            if not peak < inf:  # it was a product, not a square, that left the range
-                return [*columns, (nan, nan)]
-        del rows.norms[len(rows.norms) - sound :]
-        rows.retract()
-        for k in range(before.k, self.k):
-            del self.blind[k]
-        vars(self).update(vars(before), made=self.made)
-        if deadline.has_passed():
-            return []
-        columns = (yield from self.burst(sound, rows, orthogonal)) if sound > 1 else []
-        return [*columns, (yield from self.step(rows, orthogonal))]
-
-    def take(self, squares: list[float], rows: Holder | None, orthogonal: bool) -> list[Column]:
-        """The columns of blind steps from their ‖u‖² and ‖v‖², up to the first that needs care."""
-        assert self.link
-        columns = []
-        for uu, vv in zip(squares[::2], squares[1::2], strict=True):
-            mu, nu = sqrt(uu), sqrt(vv)
-            beta, alpha = mu * self.nu / self.link, mu * nu / self.link
-            size, ranged = max(self.size, alpha, beta), self.vectors.in_range(uu)
-            if not (ranged and self.vectors.in_range(vv)):
-                break
-            if orthogonal and not self.wear.take(beta, alpha, size):
-                break
-            self.size = size
-            self.mu, self.nu, self.alpha, self.sign = mu, nu, alpha, -self.sign
-            self.blind[self.k] = self.wear.twice
-            self.k += 1
-            columns.append((beta, alpha))
-            if rows:
-                rows.norms.append(self.sign * nu)
-        return columns
-
-    def repeat(self, first: Self, rows: Holder | None) -> Routine[object]:
-        """The next step of a second pass, which must round as that of the `first` pass did."""
-        if self.k not in first.blind:
-            return (yield from self.step(rows, rows is not None))
-        self.wear.twice = first.blind[self.k]
-        return (yield from self.burst(1, rows, rows is not None))
-
-    def is_steady(self) -> bool:
-        """Whether the norms and ‖A‖ leave a burst room to drift."""
-        most = self.vectors.drift**2
-        return all(1 / most < norm < most for norm in (self.mu, self.nu, sqrt(self.size)))

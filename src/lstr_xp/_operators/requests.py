@@ -1,9 +1,9 @@
-"""What the iteration asks of its driver.
+"""The iteration's requests for products and reads, and the plain driver that serves them.
 
 The iteration is a generator that never calls A. It yields these requests and is sent the replies,
 so a plain solve, reverse communication and a batch are three drivers of the same code.
 
-The plain driver, which serves the iteration's requests from a linear map and b.
+A driver multiplies b by its *unit*, a power of two that brings the entries near 1.
 """
 
 from collections.abc import Generator
@@ -15,25 +15,26 @@ from .._typing import Array, Scalar
 
 
 class Start(NamedTuple):
-    """Reply (u, Aᴴu, ‖u‖²), where u is a fresh copy of b in its unit (see `unit_for`)."""
+    """Reply (u, Aᴴu, ‖u‖²), where u is a fresh copy of b in its unit."""
 
 
-@dataclass(slots=True)  # quicker than a named tuple, and there is one for each iteration
+# There is one for each iteration, and a class with slots is quicker to make than a named tuple.
+@dataclass(slots=True)
 class Sweep:
     """Set u ← gain (Av − cu), and reply (u, Aᴴu, ‖u‖²).
 
-    u may be overwritten; None stands for a fresh copy of b in its unit. The iteration reads Aᴴu
+    u may be overwritten; None stands for a fresh copy of b in its unit. The iteration uses Aᴴu
     before its next product and never writes to it.
 
-    In a burst on a device there is no gain, and c is to be multiplied by the scalar `times`: see
-    `Vectors.update`. A driver that cannot do that must not allow bursts.
+    An unscaled step has no gain, and asks for u ← u − Av/(c‖v‖²) with a `v_square` that is still on
+    the device. A driver that cannot do that must not allow bursts.
     """
 
     v: Array
     u: Array | None
     c: float
     gain: float | None
-    times: Scalar | None = None
+    v_square: Scalar | None = None
 
 
 class Read(NamedTuple):
@@ -42,24 +43,29 @@ class Read(NamedTuple):
     scalars: tuple[Scalar, ...]
 
 
-class Follow(NamedTuple):
-    """For an item of a batch: reply after the next burst, or at the end if `steps` is 0."""
+class AwaitBatch(NamedTuple):
+    """For an item of a batch: reply after the batch's next burst, in which it would like `steps`.
 
-    steps: int  # that the item would like
+    If `steps` is 0, reply when the batch has made its last burst.
+    """
+
+    steps: int
 
 
 T = TypeVar("T")
-Request: TypeAlias = Start | Sweep | Read | Follow
+Request: TypeAlias = Start | Sweep | Read | AwaitBatch
 Routine: TypeAlias = Generator[Request, Any, T]
 
 
 def read(vectors: Vectors, *scalars: Scalar) -> Routine[Any]:
     """The scalars as floats, at the cost of one read if they are on a device."""
-    return scalars if vectors.on_host else (yield Read(scalars))
+    if vectors.on_host:
+        return scalars
+    return (yield Read(scalars))
 
 
 class Driver:
-    """A diag(weights) and b, as the replies to the iteration's requests."""
+    """Serves the iteration's requests for the matrix A diag(weights) and the vector b."""
 
     def __init__(
         self,
@@ -70,11 +76,18 @@ class Driver:
         first: SweepReply | None = None,
         again: Product | None = None,
     ) -> None:
-        """`first` is the product that showed a matrix-free A's shape, and `again` repeats it."""
-        self._map, self._b, self.unit, self._weights = linear_map, b, unit, weights
+        """A matrix-free A has made a product with b to show its shape.
+
+        `first` is that product, which serves the first `Start`. `again` repeats it for later ones.
+        """
+        self.unit = unit
+        self._map = linear_map
         self._vectors = linear_map.vectors
-        self._first, self._again = first, again
-        self._buffer: Array | None = None
+        self._b = b
+        self._weights = weights
+        self._first_reply = first
+        self._repeat_first_product = again
+        self._weighted_buffer: Array | None = None
 
     def with_b(self, b: Array) -> "Driver":
         """The same A with another b, whose entries are near 1."""
@@ -90,7 +103,8 @@ class Driver:
             except StopIteration as stop:
                 result: T = stop.value
                 return result
-            reply = None  # the last product must not outlive its use
+            # Free the last product before the next one is made.
+            reply = None
             if isinstance(request, Sweep):
                 reply = self.sweep(request)
             elif isinstance(request, Read):
@@ -99,32 +113,40 @@ class Driver:
                 reply = self.start()
             del request
 
+    def start(self) -> SweepReply:
+        """The reply to `Start`."""
+        if self._first_reply:
+            u, Atu, uu = self._first_reply
+            self._first_reply = None
+        elif self._repeat_first_product:
+            u = self._fresh_b()
+            Atu = self._repeat_first_product(u)
+            uu = self._vectors.square(u)
+        else:
+            u, Atu, uu = self._map.start(self._fresh_b())
+        return u, Atu if self._weights is None else self._weighted(Atu), uu
+
     def sweep(self, request: Sweep) -> SweepReply:
-        """The reply to it."""
+        """The reply to a `Sweep`."""
         v = request.v if self._weights is None else self._weighted(request.v)
         u = self._fresh_b() if request.u is None else request.u
         if request.gain is None:
-            swept = self._map.blind_sweep(v, u, request.c, request.times)
+            reply = self._map.blind_sweep(v, u, request.c, request.v_square)
         else:
-            swept = self._map.sweep(v, u, request.c, request.gain)
-        return swept if self._weights is None else (swept[0], self._weighted(swept[1]), swept[2])
+            reply = self._map.sweep(v, u, request.c, request.gain)
+        if self._weights is None:
+            return reply
+        u, Atu, uu = reply
+        return u, self._weighted(Atu), uu
 
     def pull(self, u: Array) -> Array:
-        """The adjoint's product, in a vector that the next product may overwrite."""
-        w = self._map.start(u)[1]
-        return w if self._weights is None else self._weighted(w)
+        """diag(weights) Aᴴu, in a vector that the next product may overwrite."""
+        Atu = self._map.start(u)[1]
+        return Atu if self._weights is None else self._weighted(Atu)
 
     def _fresh_b(self) -> Array:
         return self._vectors.scaled(self._b, self.unit)
 
-    def start(self) -> SweepReply:
-        """The reply to `Start`."""
-        swept, self._first = self._first or self._started(self._fresh_b()), None
-        return swept if self._weights is None else (swept[0], self._weighted(swept[1]), swept[2])
-
-    def _started(self, u: Array) -> SweepReply:
-        return (u, self._again(u), self._vectors.square(u)) if self._again else self._map.start(u)
-
     def _weighted(self, vector: Array) -> Array:
-        self._buffer = self._vectors.multiply(vector, self._weights, self._buffer)
-        return self._buffer
+        self._weighted_buffer = self._vectors.multiply(vector, self._weights, self._weighted_buffer)
+        return self._weighted_buffer
