@@ -37,7 +37,7 @@ def without_fast(run):
 
 def without_reduction(run):
     def iterating():
-        with mock.patch("lstr_xp._engine.reduction.LEAST_ENTRIES", np.inf):
+        with mock.patch("lstr_xp._engine.session.LEAST_REDUCED_ENTRIES", np.inf):
             return run()
 
     return iterating

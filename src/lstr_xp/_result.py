@@ -1,4 +1,4 @@
-"""What a solve returns."""
+"""What a solve returns, and the warnings that may come with it."""
 
 import sys
 import warnings
@@ -60,8 +60,8 @@ class Result:
     products: int
     _history: SearchHistory | Sequence[Iteration]
     error_bound: float = inf
-    _note: str = ""
-    _doubtful: bool = False  # a success that deserves an `AccuracyWarning`
+    _note: str = ""  # What the message adds to the text of the status.
+    _doubtful: bool = False  # The solve is a success, but deserves an `AccuracyWarning`.
 
     def __getstate__(self) -> dict[str, Any]:
         state = vars(self) | {"_history": stored_history(self._history)}
@@ -102,13 +102,23 @@ for _field in fields(Result):
 
 
 def make_result(x: Array, outcome: Outcome) -> Result:
+    """The public form of an outcome, with this x in the place of its flat one."""
     doubt = accuracy_warning(outcome.errors)
     return Result(
-        x, outcome.status, outcome.on_boundary, outcome.multiplier, outcome.x_norm,
-        outcome.residual_norm, outcome.gradient_norm, len(outcome.history), outcome.cost.products,
-        outcome.history, outcome.errors.bound, f"{outcome.remarks.note} {doubt}".strip(),
-        outcome.status in SUCCESSES and (bool(doubt) or outcome.remarks.is_alarming),
-    )  # fmt: skip
+        x,
+        outcome.status,
+        outcome.on_boundary,
+        outcome.multiplier,
+        outcome.x_norm,
+        outcome.residual_norm,
+        outcome.gradient_norm,
+        iterations=len(outcome.history),
+        products=outcome.cost.products,
+        _history=outcome.history,
+        error_bound=outcome.errors.bound,
+        _note=f"{outcome.remarks.note} {doubt}".strip(),
+        _doubtful=outcome.status in SUCCESSES and (bool(doubt) or outcome.remarks.is_alarming),
+    )
 
 
 def reported(result: Result) -> Result:
@@ -122,10 +132,15 @@ def reported(result: Result) -> Result:
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the caller's line, however deep in this package the cause was found."""
-    package, level = __name__.partition(".")[0], 1
+    package = __name__.partition(".")[0]
+    level = 1
     frame: FrameType | None = sys._getframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
-        if is_relay(frame.f_back):
-            frame, level = frame.f_back or frame, level + 1
-        frame, level = frame.f_back, level + 1
+        caller = frame.f_back
+        level += 1
+        # Another library's wrapper around a function of this package is not the caller either.
+        if caller and is_relay(caller):
+            caller = caller.f_back
+            level += 1
+        frame = caller
     warnings.warn(message, category, stacklevel=level)

@@ -1,4 +1,10 @@
-"""`solve` and `solve_batch`."""
+"""`solve` and `solve_batch`. These and `Solver` all take the same four steps.
+
+1. `pose` rewrites weights, trees and foreign operators into a plain A and b (`_inputs/`).
+2. A tape keeps what a PyTorch gradient will need (`_autograd/`).
+3. A session finds the results (`_engine/session.py`).
+4. The tape attaches the gradient, each x gets the caller's form, and any warning is given.
+"""
 
 from typing import Any, Unpack
 
@@ -7,15 +13,20 @@ import numpy as np
 from ._autograd import tape_for
 from ._backends.runtime import uncompiled
 from ._batch.result import BatchResult
-from ._batch.run import run_batch
+from ._batch.session import BatchSession
 from ._engine.options import Options, checked, nonnegative, positive, positives
+from ._engine.session import KrylovSession, SingleSession
 from ._inputs import pose
-from ._outer import open_session
+from ._outer import OuterSession
 from ._result import AccuracyWarning, Result, reported, warn
 from ._subproblem.goal import Goal, Multiplier, NoiseNorm, Radius
 from ._typing import HostArray
 
-GOALS: dict[str, type[Goal]] = {"radius": Radius, "multiplier": Multiplier, "noise_norm": NoiseNorm}
+GOAL_OF_ARGUMENT: dict[str, type[Goal]] = {
+    "radius": Radius,
+    "multiplier": Multiplier,
+    "noise_norm": NoiseNorm,
+}
 
 
 @uncompiled
@@ -83,10 +94,12 @@ def solve(A: Any, b: Any, radius: float, **options: Unpack[Options]) -> Result:
     >>> result.x.round(6), round(result.multiplier, 6)
     (array([0.6, 0.8]), 16.0)
     """
-    goals, posed = [Radius(positive("radius", radius))], pose(A, b, options)
+    goals = [Radius(positive("radius", radius))]
+    posed = pose(A, b, options)
     tape = tape_for(posed.A, posed.b, posed.options)
     results = open_session(tape.A, posed.b, posed.options, keep=False).run(goals)
-    return reported(posed.result(tape.attach(results, goals, [radius])[0]))
+    (result,) = tape.attach(results, goals, [radius])
+    return reported(posed.result(result))
 
 
 @uncompiled
@@ -126,42 +139,65 @@ def solve_batch(
         one `AccuracyWarning` if any is in doubt. In
         PyTorch, `x` carries gradients as that of `solve` does, also for those three.
     """
-    name, value = _one_goal(options, radius=radius, multiplier=multiplier, noise_norm=noise_norm)
-    posed, kind = pose(A, b, options, batch=True), GOALS[name]
+    name, value = _one_goal(radius=radius, multiplier=multiplier, noise_norm=noise_norm)
+    _check_batch_options(options, name)
+    kind = GOAL_OF_ARGUMENT[name]
+    posed = pose(A, b, options, batch=True)
     tape = tape_for(posed.A, posed.b, posed.options)
-
-    def values(size: int) -> HostArray:
-        return posed.numbers(kind, _values(name, value, size))
-
-    inner = run_batch(tape.A, posed.b, kind, values, posed.options)
-    x = tape.attach_batch(inner.x, inner._items, kind, posed.value(kind, value))
-    result = posed.batch(x, inner._items)
-    if len(failed := np.flatnonzero(~result.success)):
-        first = f"Item {failed[0]}: {result._items[failed[0]].message}"
-        warn(f"No success for {len(failed)} of {len(result)} items. {first}")
-    if doubtful := result._items.doubtful:
-        first = f"Item {doubtful[0]}: {result._items[doubtful[0]].message}"
-        warn(f"x is in doubt for {len(doubtful)} of {len(result)} items. {first}", AccuracyWarning)
+    session = BatchSession(tape.A, posed.b, posed.options)
+    values = _value_per_item(name, value, session.problem.size)
+    solved = session.run(kind, posed.numbers(kind, values))
+    del session  # It holds a copy of b.
+    x = tape.attach_batch(solved.x, solved._items, kind, posed.value(kind, value))
+    result = posed.batch(x, solved._items)
+    _warn_of_items(result)
     return result
 
 
-def _one_goal(options: Options, **arguments: Any) -> tuple[str, Any]:
+def open_session(A: Any, b: Any, options: Options, keep: bool) -> SingleSession:
+    """The session that serves these options. If `keep`, it outlives the call."""
+    if options.get("regularizer") is None and options.get("bounds") is None:
+        return KrylovSession(A, b, options, keep)
+    return OuterSession(A, b, options, keep)
+
+
+def _one_goal(**arguments: Any) -> tuple[str, Any]:
+    """The name and the value of the one argument that was given."""
     names = [name for name, value in arguments.items() if value is not None]
     if len(names) != 1:
-        got = " and ".join(names) or "None for all"
+        got = " and ".join(names) if names else "None for all"
         raise TypeError(f"solve_batch takes one of radius, multiplier and noise_norm, got {got}")
-    given = checked(options)
-    if refused := [name for name in ("regularizer", "bounds") if name in given]:
-        raise TypeError(f"solve_batch does not take {refused[0]}; call solve for each item")
-    if names != ["radius"] and (given.get("steihaug_toint") or given.get("fraction_opt", 1) < 1):
-        raise ValueError(f"steihaug_toint and fraction_opt need a radius, not {names[0]}")
     return names[0], arguments[names[0]]
 
 
-def _values(name: str, value: Any, size: int) -> HostArray:
+def _check_batch_options(options: Options, goal_name: str) -> None:
+    given = checked(options)
+    for name in ("regularizer", "bounds"):
+        if name in given:
+            raise TypeError(f"solve_batch does not take {name}; call solve for each item")
+    stops_early = given.get("steihaug_toint") or given.get("fraction_opt", 1) < 1
+    if stops_early and goal_name != "radius":
+        raise ValueError(f"steihaug_toint and fraction_opt need a radius, not {goal_name}")
+
+
+def _value_per_item(name: str, value: Any, size: int) -> HostArray:
+    """The checked values of a goal, from one number for all items or from one for each."""
     check = positive if name == "radius" else nonnegative
     if not isinstance(value, list | tuple | range) and getattr(value, "ndim", 0) == 0:
         return np.full(size, check(name, value))
-    if len(values := positives(name, value, check)) != size:
+    values = positives(name, value, check)
+    if len(values) != size:
         raise ValueError(f"{name} has {len(values)} entries, but b has {size} rows")
     return np.array(values)
+
+
+def _warn_of_items(result: BatchResult) -> None:
+    """Give one warning for all the items without success, and one for all those in doubt."""
+    failed = np.flatnonzero(~result.success)
+    if len(failed):
+        first = f"Item {failed[0]}: {result._items[failed[0]].message}"
+        warn(f"No success for {len(failed)} of {len(result)} items. {first}")
+    doubtful = result._items.doubtful
+    if doubtful:
+        first = f"Item {doubtful[0]}: {result._items[doubtful[0]].message}"
+        warn(f"x is in doubt for {len(doubtful)} of {len(result)} items. {first}", AccuracyWarning)

@@ -1,10 +1,14 @@
-"""`Solver`: one Krylov space for many radii, noise levels or multipliers."""
+"""`Solver`: one Krylov space for many radii, noise levels or multipliers.
 
-from collections.abc import Iterable, Iterator, Sequence
+A solver keeps the posed problem, the tape and the session that `_solve.py` makes for one call. None
+of these is copied or pickled. A copy holds only the arguments, and opens them at its first call.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from threading import Lock
-from typing import Any, Unpack, cast
+from typing import Any, Unpack
 
 import array_api_compat as compat
 
@@ -15,12 +19,15 @@ from ._engine import options as _options
 from ._engine.options import Options
 from ._inputs import pose
 from ._inputs.trees import mapped
-from ._outer import open_session
 from ._result import Result, reported
+from ._solve import open_session
 from ._storage import numbered, opened
 from ._subproblem.goal import Goal, Multiplier, NoiseNorm, Radius
 
-TREE_OPTIONS = "scale", "center", "bounds", "weights"  # These may hold tensors in containers.
+# These options may hold tensors in containers.
+TREE_OPTIONS = "scale", "center", "bounds", "weights"
+# A copy of a solver makes these attributes anew.
+UNCOPIED_ATTRIBUTES = "_posed", "_tape", "_session", "_busy"
 
 
 class Solver:
@@ -50,20 +57,20 @@ class Solver:
 
     @uncompiled
     def __getstate__(self) -> dict[str, Any]:
-        working = ("_posed", "_tape", "_session", "_busy")
-        state = {k: v for k, v in vars(self).items() if k not in working}
+        state = {k: v for k, v in vars(self).items() if k not in UNCOPIED_ATTRIBUTES}
         arguments = self._pending or self._arguments()
         return numbered(state | {"_pending": _CopiedArguments(*arguments)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # No product yet: an operator that refers to this solver may be only half restored.
+        # No product is made yet, as an operator that refers to this solver may be half restored.
         state = opened("Solver", state)
         vars(self).update(state, _pending=SolverArguments(*state["_pending"]), _busy=Lock())
 
     @uncompiled
     def solve(self, radius: float) -> Result:
         """Minimise ‖Ax − b‖ subject to ‖x‖ ≤ radius."""
-        return self._run([Radius(_options.positive("radius", radius))], [radius])[0]
+        goal = Radius(_options.positive("radius", radius))
+        return self._run([goal], [radius])[0]
 
     @uncompiled
     def path(
@@ -76,14 +83,9 @@ class Solver:
         """
         if (radii is None) == (multipliers is None):
             raise TypeError("path takes either radii or multipliers")
-        name, listed = ("multipliers", multipliers) if radii is None else ("radii", radii)
-        listed = list(listed) if isinstance(listed, Iterator) else listed
-        check, kind = (_options.nonnegative, Multiplier) if radii is None else (_from_zero, Radius)
-        values, given = _options.positives(name, listed, check), list(cast(Any, listed))
-        order = sorted(range(len(values)), key=values.__getitem__, reverse=radii is None)
-        goals = [kind(values[i]) for i in order]
-        results = self._run(goals, [given[i] for i in order]) if order else []
-        return [result for _, result in sorted(zip(order, results, strict=True))]
+        if radii is None:
+            return self._path(Multiplier, "multipliers", multipliers, _options.nonnegative)
+        return self._path(Radius, "radii", radii, _radius_from_zero)
 
     @uncompiled
     def discrepancy(self, noise_norm: float) -> Result:
@@ -93,9 +95,8 @@ class Solver:
         status is `Status.NOISE_TOO_SMALL`. If x is blown up by fitting noise, there is an
         `AccuracyWarning`.
         """
-        return self._run([NoiseNorm(_options.nonnegative("noise_norm", noise_norm))], [noise_norm])[
-            0
-        ]
+        goal = NoiseNorm(_options.nonnegative("noise_norm", noise_norm))
+        return self._run([goal], [noise_norm])[0]
 
     @uncompiled
     def tikhonov(self, multiplier: float) -> Result:
@@ -119,12 +120,30 @@ class Solver:
         posed = self._posed = pose(*arguments, keep=True)
         self._tape = tape_for(posed.A, posed.b, posed.options, keep=True)
         self._session = open_session(self._tape.A, posed.b, posed.options, keep=True)
-        self._pending: SolverArguments | None = None  # what a copy has yet to start from
+        # In a copy, these are the arguments that it has yet to open.
+        self._pending: SolverArguments | None = None
 
     def _arguments(self) -> SolverArguments:
+        """The arguments that pose this solver's problem again, in the caller's form."""
         return self._posed.arguments(self._tape.arguments(*self._session.arguments()))
 
+    def _path(
+        self, kind: type[Goal], name: str, given: Any, check: Callable[[str, Any], float]
+    ) -> list[Result]:
+        if isinstance(given, Iterator):
+            given = list(given)
+        values = _options.positives(name, given, check)
+        entries = list(given)
+        if not values:
+            return []
+        # A session takes the largest multiplier first, which belongs to the least radius.
+        order = sorted(range(len(values)), key=values.__getitem__, reverse=kind is Multiplier)
+        results = self._run([kind(values[i]) for i in order], [entries[i] for i in order])
+        result_of = dict(zip(order, results, strict=True))
+        return [result_of[i] for i in range(len(values))]
+
     def _run(self, goals: Sequence[Goal], values: Sequence[Any]) -> list[Result]:
+        """`values` holds the caller's own number for each goal, which may carry a gradient."""
         with self._running():
             goals, values = self._posed.goals(goals, values)
             results = self._tape.attach(self._session.run(goals), goals, values)
@@ -133,6 +152,7 @@ class Solver:
 
     @contextmanager
     def _running(self) -> Iterator[None]:
+        """The context of each call. It refuses a second call at once, and opens a copy."""
         if not self._busy.acquire(blocking=False):
             raise RuntimeError("this Solver is already running; use one for each thread or nesting")
         try:
@@ -179,7 +199,9 @@ def _detached(value: Any) -> Any:
     return value.detach() if compat.is_torch_array(value) else value
 
 
-def _from_zero(name: str, value: Any) -> float:
-    if not (radius := _options.real(name, value)) >= 0:
+def _radius_from_zero(name: str, value: Any) -> float:
+    """A radius of a path, which may be zero or infinite."""
+    radius = _options.real(name, value)
+    if not radius >= 0:
         raise ValueError(f"{name} must be at least 0, got {radius}")
     return radius

@@ -62,4 +62,5 @@ class Status(Enum):
 SUCCESSES = frozenset(
     {Status.CONVERGED, Status.STEIHAUG_TOINT, Status.FRACTION_OPT, Status.CALLBACK}
 )
+# A limit that the caller can raise has ended the solve.
 LIMIT_STATUSES = Status.MAX_ITER, Status.MAX_BOUNDARY_ITER, Status.TIME_LIMIT

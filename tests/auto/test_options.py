@@ -124,7 +124,7 @@ def test_a_matrix_that_is_reduced(shape, dtype, decades):
     A, x, b = decaying(*shape, decades)
     solver = Solver(A.astype(dtype), b.astype(dtype))
     result = solver.auto()
-    assert solver._session.shortcut._reduction and excess(result.x, A, x, b) < 1.3
+    assert solver._session.factor_switch._reduction and excess(result.x, A, x, b) < 1.3
     told = Solver(A.astype(dtype), b.astype(dtype)).tikhonov(result.multiplier)
     assert gap(result.x, told.x) < 1e-3 and result.products <= 3 * told.products
 

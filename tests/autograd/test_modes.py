@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from lstr_xp import ConvergenceWarning, Operator, Solver, Status, solve
-from lstr_xp._engine.session import Session
+from lstr_xp._engine.session import KrylovSession
 from tests.support.gradients import (
     as_operator,
     assert_close,
@@ -96,8 +96,8 @@ def test_a_second_backward_pass_needs_retain_graph(form):
 def test_the_number_of_backward_solves(monkeypatch, shape, rank, radius, for_b, for_A):
     A, b = problem(*shape, rank=rank)
     cases = (solve(A.detach(), b, radius).x, for_b), (solve(A, b, radius).x, for_A)
-    solves, run = [], Session.run
-    monkeypatch.setattr(Session, "run", lambda *given: solves.append(0) or run(*given))
+    solves, run = [], KrylovSession.run
+    monkeypatch.setattr(KrylovSession, "run", lambda *given: solves.append(0) or run(*given))
     for x, expected in cases:
         solves.clear()
         x.sum().backward()

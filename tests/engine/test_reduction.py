@@ -23,8 +23,13 @@ SHAPES = pytest.mark.parametrize("shape", [(70, 9), (9, 70)], ids=["tall", "wide
 @pytest.fixture
 def passes(monkeypatch):
     """A list that grows with each pass over A for a Gram matrix."""
-    made, one_pass = [], Reduction._pass
-    monkeypatch.setattr(Reduction, "_pass", lambda *given: made.append(1) or one_pass(*given))
+    made, one_pass = [], Reduction._gram_pass
+
+    def counted(*arguments, **keywords):
+        made.append(1)
+        return one_pass(*arguments, **keywords)
+
+    monkeypatch.setattr(Reduction, "_gram_pass", counted)
     return made
 
 

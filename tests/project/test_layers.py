@@ -12,7 +12,8 @@ import lstr_xp
 
 LAYERS = [
     {"", "torch", "galahad"},
-    {"_solve", "_solver"},
+    {"_solver"},
+    {"_solve"},
     {"_inputs"},
     {"_autograd"},
     {"_auto"},

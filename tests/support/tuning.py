@@ -8,7 +8,7 @@ import numpy as np
 
 from lstr_xp._backends.backend import Backend
 from lstr_xp._backends.numpy.backend import load_tuned
-from lstr_xp._engine.reduction import break_even
+from lstr_xp._engine.session import break_even
 
 
 @contextmanager
@@ -43,6 +43,6 @@ def always_reduced():
 
     with (
         mock.patch("lstr_xp._engine.session.break_even", worth),
-        mock.patch("lstr_xp._batch.run.break_even", worth),
+        mock.patch("lstr_xp._batch.session.break_even", worth),
     ):
         yield

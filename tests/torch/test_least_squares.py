@@ -240,7 +240,7 @@ def test_a_trial_whose_jacobian_is_not_finite_is_rejected():
 
 def test_a_rejected_step_reuses_the_krylov_space(monkeypatch):
     A, b = map(torch.from_numpy, random_problem(30, 12))
-    products, run = [], _linear.Session.run
+    products, run = [], _linear.KrylovSession.run
 
     def counted(self, goals):
         results = run(self, goals)
@@ -250,7 +250,7 @@ def test_a_rejected_step_reuses_the_krylov_space(monkeypatch):
     def fn(p):
         return A @ p - b + (nan if p.norm() > 1e-2 else 0)
 
-    monkeypatch.setattr(_linear.Session, "run", counted)
+    monkeypatch.setattr(_linear.KrylovSession, "run", counted)
     monkeypatch.setattr("lstr_xp.torch._model.SHORT", 0)
     fit = least_squares(fn, torch.zeros(12).double(), callback=lambda state: True)
     assert fit.evaluations > 4

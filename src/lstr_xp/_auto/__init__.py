@@ -2,13 +2,14 @@
 
 from functools import partial
 
-from .._engine.session import Session
-from .._outer import Outer
+from .._engine.session import KrylovSession, SingleSession
+from .._outer import OuterSession
 from .._result import Result
 from . import general, plain
 
 
-def choose(session: Session | Outer) -> Result:
-    if isinstance(session, Outer):
+def choose(session: SingleSession) -> Result:
+    if isinstance(session, OuterSession):
         return session.present(partial(general.solve, session))[0]
+    assert isinstance(session, KrylovSession)
     return session.present(partial(plain.solve, session))[0]

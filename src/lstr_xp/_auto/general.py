@@ -12,7 +12,7 @@ from .._iteration.diagnostics import OperatorDiagnostics
 from .._iteration.lstr import LstrRunner
 from .._iteration.outcome import Outcome
 from .._operators.requests import Driver
-from .._outer import Outer
+from .._outer import OuterSession
 from .._outer.course import Course
 from .._result import Result
 from .._settings import NO_DEADLINE, Limits, Settings, Tolerances
@@ -31,27 +31,26 @@ SPARSE = 0.4  # below this share of free entries, the box does part of the dampi
 CUTS = *LIMIT_STATUSES, Status.CALLBACK, Status.NOT_FINITE
 
 
-def solve(outer: Outer) -> list[Result]:
+def solve(outer: OuterSession) -> list[Result]:
     watch, known = Watch(outer.settings), 0.0 if outer.pencil.fault else outer.choice
-    with outer.problem.backend.active():
-        found = checked(_find(outer, watch)) if known is None else Finding(Status.CONVERGED, known)
-        outcome = _answer(outer, watch, found)
-        if known is None and found.status is outcome.status is Status.CONVERGED:
-            if (relief := _relief(outer, outcome.x)) < 1:
-                found = found._replace(multiplier=found.multiplier * relief)
-                outcome = _answer(outer, watch, found)
-            outer.choice = found.multiplier
-        return [outer.result(Multiplier(found.multiplier), marked(outcome, found))]
+    found = checked(_find(outer, watch)) if known is None else Finding(Status.CONVERGED, known)
+    outcome = _answer(outer, watch, found)
+    if known is None and found.status is outcome.status is Status.CONVERGED:
+        if (relief := _relief(outer, outcome.x)) < 1:
+            found = found._replace(multiplier=found.multiplier * relief)
+            outcome = _answer(outer, watch, found)
+        outer.choice = found.multiplier
+    return [outer.result(Multiplier(found.multiplier), marked(outcome, found))]
 
 
-def _answer(outer: Outer, watch: Watch, found: Finding) -> Outcome:
+def _answer(outer: OuterSession, watch: Watch, found: Finding) -> Outcome:
     watch.count_on()
     deadline = watch.deadline if found.status is Status.CONVERGED else NO_DEADLINE
     settings = final_settings(found, outer.settings, watch)
     return outer.course.answer(Multiplier(found.multiplier), settings, deadline)
 
 
-def _relief(outer: Outer, x: Array) -> float:
+def _relief(outer: OuterSession, x: Array) -> float:
     """The factor on λ for the entries of x that are on a bound, and so let no noise in."""
     pencil = outer.pencil
     if not pencil.box:
@@ -60,7 +59,7 @@ def _relief(outer: Outer, x: Array) -> float:
     return min(free / pencil.n / SPARSE, 1.0) ** 3 if free else 1.0
 
 
-def _find(outer: Outer, watch: Watch) -> Finding:
+def _find(outer: OuterSession, watch: Watch) -> Finding:
     """The multiplier for no box."""
     pencil, A = outer.pencil, outer.pencil.A
     b, settings = pencil.b / pencil.unit, outer.settings.with_checks(test_adjoint=False)
@@ -84,7 +83,7 @@ def _find(outer: Outer, watch: Watch) -> Finding:
     return found
 
 
-def _converted(outer: Outer, lane: Lane, found: Finding, rough: Settings) -> Finding:
+def _converted(outer: OuterSession, lane: Lane, found: Finding, rough: Settings) -> Finding:
     """λ‖v‖²/‖Lv‖² damps v = dx/dλ, on which the plain λ decides, as much as that one does."""
     pencil, plain = outer.pencil, found.multiplier
     settings = rough.with_limits(max_iter=found.steps, time_limit=None).with_checks(measure_x=False)
@@ -97,7 +96,9 @@ def _converted(outer: Outer, lane: Lane, found: Finding, rough: Settings) -> Fin
     return found._replace(multiplier=plain / gain / gain)
 
 
-def _matched(outer: Outer, watch: Watch, found: Finding, misfit: float, rough: Settings) -> Finding:
+def _matched(
+    outer: OuterSession, watch: Watch, found: Finding, misfit: float, rough: Settings
+) -> Finding:
     """The λ at which L, with no box, leaves this residual norm."""
     pencil, before = outer.pencil, outer.pencil.A.products
     watch.count_on()
@@ -114,7 +115,7 @@ def _matched(outer: Outer, watch: Watch, found: Finding, misfit: float, rough: S
     return found._replace(multiplier=min(max(outcome.multiplier, low), high))
 
 
-def _denoising(outer: Outer, watch: Watch, gain: float, found: Finding) -> Finding:
+def _denoising(outer: OuterSession, watch: Watch, gain: float, found: Finding) -> Finding:
     """For ‖Ax‖ = gain ‖x‖. It takes one product with A, and the rest with L."""
     pencil, L = outer.pencil, outer.pencil.L
     x = pencil.A.adjoint(pencil.b)
@@ -128,7 +129,9 @@ def _denoising(outer: Outer, watch: Watch, gain: float, found: Finding) -> Findi
     return mirrored._replace(multiplier=lam)
 
 
-def _lane(outer: Outer, A: LinearMap, b: Array, n: int, inspection: OperatorDiagnostics) -> Lane:
+def _lane(
+    outer: OuterSession, A: LinearMap, b: Array, n: int, inspection: OperatorDiagnostics
+) -> Lane:
     """For an A of n columns, whose products have had this inspection."""
     pencil, vectors = outer.pencil, outer.pencil.vectors
     unit, itemsize = vectors.unit_for(pencil.norms(b)[0]), vectors.precision.itemsize

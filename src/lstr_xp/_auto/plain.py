@@ -2,8 +2,8 @@
 
 from math import inf
 
-from .._engine.session import Session
-from .._iteration.outcome import Outcome
+from .._engine.session import KrylovSession
+from .._result import Result
 from .._status import Status
 from .._subproblem.goal import Multiplier
 from .finding import Finding, checked, final_settings, marked
@@ -11,7 +11,7 @@ from .survey import Lane, Survey
 from .watch import Watch
 
 
-def solve(session: Session) -> list[Outcome]:
+def solve(session: KrylovSession) -> list[Result]:
     watch, known = Watch(session.settings), session.choice
     found = checked(_find(session, watch)) if known is None else Finding(Status.CONVERGED, known)
     if found.status is Status.CONVERGED:
@@ -19,15 +19,19 @@ def solve(session: Session) -> list[Outcome]:
     settings = final_settings(found, session.settings, watch)
     (outcome,) = session.outcomes([Multiplier(found.multiplier)], settings)
     outcome.cost.products += found.products
-    return [marked(outcome, found)]
+    return [session.problem.result(marked(outcome, found))]
 
 
-def _find(session: Session, watch: Watch) -> Finding:
+def _find(session: KrylovSession, watch: Watch) -> Finding:
     """On A; or on its factor, once the steps are so many that `tikhonov` would move there too."""
-    survey, shortcut, short = _survey(session, watch), session.shortcut, min(session.problem.shape)
-    survey.run(pause=min(2 * shortcut.worth, short / 4) if shortcut else inf)
-    if shortcut and not survey.status:
-        for small, least in shortcut.factors(session):
+    survey, switch, short = (
+        _survey(session, watch),
+        session.factor_switch,
+        min(session.problem.shape),
+    )
+    survey.run(pause=min(2 * switch.break_even, short / 4) if switch else inf)
+    if switch and not survey.status:
+        for small, least in switch.factors(session):
             reduced = _survey(small, watch)
             reduced.entries = survey.entries
             if (found := reduced.finish()).multiplier >= least:
@@ -35,6 +39,6 @@ def _find(session: Session, watch: Watch) -> Finding:
     return survey.finish()
 
 
-def _survey(session: Session, watch: Watch) -> Survey:
+def _survey(session: KrylovSession, watch: Watch) -> Survey:
     problem = session.problem
     return Survey(Lane(session.lstr), problem.b, session.settings, watch)

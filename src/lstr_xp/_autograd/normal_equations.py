@@ -24,9 +24,9 @@ from torch import Tensor
 
 from .._backends.backend import dtype_name
 from .._backends.vectors import precision_of
-from .._batch.run import run_batch
+from .._batch.session import BatchSession
 from .._engine.options import Options
-from .._engine.session import Session
+from .._engine.session import KrylovSession
 from .._result import AccuracyWarning, Result, warn
 from .._settings import InnerSolve, StoppingMode, default_rtol
 from .._status import Status
@@ -175,11 +175,11 @@ def _run_lstr(
         options.setdefault("reorthogonalize", True)
     A = matrix.as_operator()
     if len(f) == 1:
-        session = Session(A, f, options, keep=False, inner=inner)
+        session = KrylovSession(A, f, options, keep=False, inner=inner)
         results = session.run([Multiplier(multipliers.item())])
         x = results[0].x
     else:
-        batch = run_batch(A, f, Multiplier, lambda _: multipliers, options, inner)
+        batch = BatchSession(A, f, options, inner).run(Multiplier, multipliers)
         x = batch.x
         failed_or_doubtful = {*np.flatnonzero(~batch.success).tolist(), *batch._items.doubtful}
         results = [batch._items[i] for i in sorted(failed_or_doubtful) if f[i].any()]

@@ -25,7 +25,7 @@ class Group:
         self.b, self.units = problem.b[self.rows, :], problem.units[self.rows]
         self._stack, self.weights = (
             part if part is None else part[self.rows, ...]
-            for part in (problem.stack, problem.region.weights)
+            for part in (problem.stack, problem.weights)
         )
         self.products = problem.forward, problem.adjoint
         if self._stack is not None:

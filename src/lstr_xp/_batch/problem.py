@@ -6,153 +6,176 @@ from typing import Any
 
 import numpy as np
 
-from .. import _backends
 from .._backends.backend import spoils_b, spoils_matrix
+from .._backends.batched import BatchedVectors
 from .._backends.host import as_numpy
 from .._backends.vectors import SAFE, InPlaceVectors, LinearMap, Product, at_risk, precision_of
+from .._engine.problem import Problem, found_zero_gradient
 from .._engine.reduction import DenseProblem
-from .._engine.region import Region, has_complex_center
-from .._operators.operator import ComplexLinear, Operator, is_matrix_free, stands_for_matrix
+from .._iteration.outcome import Outcome
+from .._operators.operator import ComplexLinear, Operator, stands_for_matrix
 from .._operators.products import Products
 from .._operators.requests import Driver
+from .._status import Status
 from .._typing import Array, PerItem
 
 
-class BatchProblem:
-    """Like `Problem`, for b of shape (batch, ...). Each row of `b` is already in its unit."""
+class BatchProblem(Problem):
+    """A problem whose b has shape (batch, ...). Each row of `b` is already in its own unit.
 
-    forward: Product
+    A bad item raises no error. It is marked in `finite`, and solved with a right-hand side of zero.
+    """
+
+    size: int  # The number of items.
+    stacked: BatchedVectors
     adjoint: Product
-    x_shape: tuple[int, ...]
+    stack: Array | None = None  # The items' own matrices, unless they share one or have none.
+    finite: PerItem  # This is false for an item whose A or b is not finite, or is spoilt.
 
     def __init__(self, A: Any, b: Any, given: dict[str, Any]) -> None:
-        self.matrix_free = is_matrix_free(A)
-        self.backend, b = _backends.select(b, None if self.matrix_free else A, given.get("threads"))
-        if not prod(b.shape) or not b.ndim or (b.ndim == 1 and not _has_one_row(A)):
-            raise ValueError(
-                f"b must hold a right-hand side in each row, got shape {tuple(b.shape)}"
-            )
-        self.size, self.cost, self.extra_products = b.shape[0], 0, 0
-        self.own_products = not self.matrix_free or isinstance(A, ComplexLinear)  # no caller's
-        self.any_rows = False  # the products take any number of rows, so finished items drop out
-        self.over_reals = False  # see `BasisPlan.over_reals`
-        self.stack: Array | None = None  # the items' own matrices
-        self.finite, self._complex_x = np.ones(self.size, bool), has_complex_center(given)
-        self._given_matrix = None if self.matrix_free else A
-        self._given_b, self._centred = b, given.get("center") is not None
-        with self.backend.active():
-            b, dtype = (self._operator if self.matrix_free else self._matrix)(A, b)
-            self.shape = b.shape[1], prod(self.x_shape[1:])
-            self.vectors = self.backend.vectors(precision_of(dtype), max(self.shape))
-            self.stacked = self.backend.stacked(precision_of(dtype))
-            # Immutable libraries compile each new shape. And a product rounds differently in
-            # another shape, which a second pass cannot bear: a small window makes one likely.
-            self.any_rows &= isinstance(self.vectors, InPlaceVectors) and "max_vectors" not in given
-            self.region = Region(given, self.backend, self.vectors, self.x_shape, self.stacked)
-            self.stretch = self.region.stretch
-            if self.region.center is not None:
-                b = b - self.forward(self.region.center)
-                self.extra_products += 1
-            self.b, self.units = self._in_units(b, dtype)
+        super().__init__(A, b, given)
+        # The products are the library's own, and were not written by the caller.
+        self.own_products = not self.matrix_free or isinstance(A, ComplexLinear)
+        # The products take any number of rows, so finished items drop out. That needs a shared
+        # matrix. Immutable libraries would compile each new shape. And a product rounds differently
+        # in another shape, which a second pass cannot bear: `max_vectors` makes such a pass likely.
+        self.any_rows = (
+            not self.matrix_free
+            and self.stack is None
+            and isinstance(self.vectors, InPlaceVectors)
+            and "max_vectors" not in given
+        )
 
-    def dense(self) -> DenseProblem | None:
-        """For a reduction. Items that scale a shared matrix would each need their own."""
-        weights, shared = self.region.weights, self.stack is None
-        if self.matrix_free or (shared and weights is not None):
-            return None
-        if not self.backend.has_gram(self._accepted):
-            return None
+    def can_be_reduced(self) -> bool:
+        """Items that scale a shared matrix would each need a factor of their own."""
+        scales_shared_matrix = self.stack is None and self.weights is not None
+        return not scales_shared_matrix and super().can_be_reduced()
+
+    def dense(self) -> DenseProblem:
         linear_map = LinearMap(self.forward, self.adjoint, self.stacked, self.cost)
-        system, rows = (
-            Driver(linear_map, self.b, 1.0, weights),
-            self.b if shared else self.b[:, None, :],
-        )
+        driver = Driver(linear_map, self.b, 1.0, self.weights)
+        rows = self.b if self.stack is None else self.b[:, None, :]
         return DenseProblem(
-            self.backend, self.stacked, system, self._accepted, rows, self.units, weights
+            self.backend, self.stacked, driver, self._matrix, rows, self.units, self.weights
         )
 
-    def note_stuck(self, items: PerItem) -> None:
-        """For these Aᴴb reads as zero, which an A out of range would explain."""
-        A, backend = self._given_matrix, self.backend
-        if not len(items) or A is None or backend.flushed_entries(A) is None:
-            return
-        shared = A.ndim == 2 and spoils_matrix(backend, A)
-        for i in items.tolist():
-            if shared or (A.ndim == 3 and spoils_matrix(backend, A[i, ...])):
-                self.finite[i] = False
+    def _check_b_shape(self, A: Any) -> None:
+        shape = self._b_shape
+        if not shape or not prod(shape) or (len(shape) == 1 and not _has_one_row(A)):
+            raise ValueError(f"b must hold a right-hand side in each row, got shape {shape}")
+        self.size = shape[0]
+        self.finite = np.ones(self.size, bool)
 
-    def _in_units(self, b: Array, dtype: str) -> tuple[Array, PerItem]:
-        """Each row times its power of two. One that is out of range is noted, and becomes zero."""
-        stacked = self.backend.stacked(precision_of(dtype))
-        (peaks,) = stacked.read([stacked.peak(b)])
-        self.finite &= peaks < inf
-        if (tiny := peaks < SAFE).any() and at_risk(
-            self.backend.vectors(stacked.precision, 1), 0.0, 1
-        ):
-            for i in np.flatnonzero(tiny).tolist():
-                row, peak = self._given_b[i, ...], float(peaks[i])
-                self.finite[i] &= not spoils_b(self.backend, row, peak, self._centred)
-        units = np.where(self.finite, stacked.unit_for(peaks), 1.0)
-        return self.backend.packed(stacked.only(self.finite, stacked.scaled(b, units))), units
+    def _x_shape_for(self, matrix_shape: tuple[int, ...]) -> tuple[int, ...]:
+        if len(matrix_shape) not in (2, 3) or not prod(matrix_shape):
+            raise ValueError(
+                f"A must be a matrix or a stack of matrices, but has shape {matrix_shape}"
+            )
+        b_shape = self._b_shape
+        items = matrix_shape[0] if len(matrix_shape) == 3 else self.size
+        wanted = (items, matrix_shape[-2])
+        if b_shape not in (wanted, (*wanted, 1)) and (*b_shape, 1) != wanted:
+            raise ValueError(
+                f"b has shape {b_shape}, but A of shape {matrix_shape} needs {wanted}: a row each"
+            )
+        return self.size, matrix_shape[-1], *b_shape[2:]
 
-    def _matrix(self, A: Any, b: Array) -> tuple[Array, str]:
-        backend = self.backend
-        A = self._accepted = backend.accept_matrix(A)
+    def _take_matrix(self, b: Array, dtype: str) -> Array:
+        backend, A = self.backend, self._matrix
         shape = tuple(A.shape)
-        self._check_shapes(shape, tuple(b.shape))
-        dtype = backend.working_dtype(A=A.dtype, b=b.dtype)
-        dtype = precision_of(dtype).complex_name if self._complex_x else dtype
         if len(shape) == 2:
             forward, adjoint, self.cost = backend.products(A, precision_of(dtype))
-            self.forward, self.adjoint = _on_rows(forward), _on_rows(adjoint)
-            self.any_rows = True
+            self.forward = _on_rows(forward)
+            self.adjoint = _on_rows(adjoint)
         elif "sparse" in f"{type(A).__module__} {getattr(A, 'layout', '')}":
             raise TypeError(f"A is a sparse stack of shape {shape}; use an Operator for it")
         else:
             self.stack = backend.cast(A, dtype)
             self.forward, self.adjoint = backend.stack_products(self.stack)
             self.cost = shape[1] * shape[2]
-        return backend.reshape(backend.cast(b, dtype), (self.size, shape[-2])), dtype
+        b = backend.reshape(backend.cast(b, dtype), (self.size, shape[-2]))
+        self._choose_kernels(b, dtype)
+        return b
 
-    def _operator(self, A: Any, b: Array) -> tuple[Array, str]:
-        backend, shape, declared = self.backend, tuple(b.shape), self.backend.declared_dtype(A)
-        if is_matrix := stands_for_matrix(A):
-            self._check_shapes(tuple(A.shape), shape)
-            shape = self.size, A.shape[0]
-            A = Operator(*(self._shared(A, name) for name in ("mat", "rmat")))
-        dtype = backend.working_dtype(b=b.dtype, A=b.dtype if declared is None else declared)
-        b = backend.reshape(backend.cast(b, dtype), (self.size, prod(shape[1:])))
-        probe = backend.reshape(self._in_units(b, dtype)[0], shape)
-        products = Products(A, backend, probe, self._complex_x, (self.size,))
+    def _take_operator(self, A: Any, given_b: Array) -> Array:
+        backend = self.backend
+        u_shape = self._b_shape
+        column_axis: tuple[int, ...] = ()
+        operator = A
+        if stands_for_matrix(A):
+            column_axis = self._x_shape_for(tuple(A.shape))[2:]
+            u_shape = (self.size, A.shape[0])
+            operator = Operator(self._shared_product(A, "mat"), self._shared_product(A, "rmat"))
+        dtype = self._operator_dtype(A, given_b)
+        b = backend.reshape(backend.cast(given_b, dtype), (self.size, prod(u_shape[1:])))
+        u = backend.reshape(self._in_units(b, given_b, dtype)[0], u_shape)
+        products = Products(operator, backend, u, self._complex_x, (self.size,))
         self.forward, self.adjoint = products.maps()
         self.over_reals = products.over_reals
-        column = (1,) if is_matrix and len(self.x_shape) == 3 else ()
+        self.cost = 0
+        self.x_shape = products.x_shape + column_axis
         # Items start again at different times, so all must see one dtype throughout.
-        self.x_shape, self.extra_products = products.x_shape + column, 1 + products.settle()
+        self.extra_products = 1 + products.settle()
         products.first = None
-        return products.inward(b), products.dtype
+        b = products.inward(b)
+        self._choose_kernels(b, products.dtype)
+        return b
 
-    def _shared(self, A: Any, name: str) -> Product:
+    def _choose_kernels(self, b: Array, dtype: str) -> None:
+        self._dtype = dtype
+        self.shape = (b.shape[1], prod(self.x_shape[1:]))
+        self.vectors = self.backend.vectors(precision_of(dtype), max(self.shape))
+        self.stacked = self.backend.stacked(precision_of(dtype))
+
+    def _shared_product(self, A: Any, prefix: str) -> Product:
         """One product of an object that stands for a matrix, applied to every row."""
-        block, single = getattr(A, name + "mat", None), getattr(A, name + "vec")
+        on_columns = getattr(A, prefix + "mat", None)
+        on_vector = getattr(A, prefix + "vec")
         xp = self.backend.xp
 
         def product(rows: Array) -> Array:
-            if block:
-                with suppress(TypeError):  # SciPy's, if `single` is missing: let that say so
-                    return block(rows.T).T
-            each = (single(rows[i, :]) for i in range(rows.shape[0]))
-            return xp.stack([xp.asarray(image, copy=True) for image in each])
+            if on_columns:
+                # SciPy raises this if the product on a vector is missing. Let that product say so.
+                with suppress(TypeError):
+                    return on_columns(rows.T).T
+            images = (on_vector(rows[i, :]) for i in range(rows.shape[0]))
+            return xp.stack([xp.asarray(image, copy=True) for image in images])
 
         return product
 
-    def _check_shapes(self, matrix: tuple[int, ...], b: tuple[int, ...]) -> None:
-        if len(matrix) not in (2, 3) or not prod(matrix):
-            raise ValueError(f"A must be a matrix or a stack of matrices, but has shape {matrix}")
-        wanted = (matrix[0] if len(matrix) == 3 else self.size, matrix[-2])
-        if b not in (wanted, (*wanted, 1)) and (*b, 1) != wanted:
-            raise ValueError(f"b has shape {b}, but A of shape {matrix} needs {wanted}: a row each")
-        self.x_shape = self.size, matrix[-1], *b[2:]
+    def _take_b(self, b: Array, given_b: Array) -> None:
+        self.b, self.units = self._in_units(b, given_b, self._dtype)
+
+    def _in_units(self, b: Array, given_b: Array, dtype: str) -> tuple[Array, PerItem]:
+        """Each row times its unit, and the units. A bad row is marked, and becomes zero."""
+        backend = self.backend
+        stacked = backend.stacked(precision_of(dtype))
+        (peaks,) = stacked.read([stacked.peak(b)])
+        self.finite &= peaks < inf
+        is_tiny = peaks < SAFE
+        # Asked about a size of zero, `at_risk` says whether the device flushes subnormal numbers.
+        if is_tiny.any() and at_risk(backend.vectors(stacked.precision, 1), 0.0, 1):
+            for i in np.flatnonzero(is_tiny).tolist():
+                if spoils_b(backend, given_b[i, ...], float(peaks[i]), self._is_centred):
+                    self.finite[i] = False
+        units = np.where(self.finite, stacked.unit_for(peaks), 1.0)
+        return backend.packed(stacked.only(self.finite, stacked.scaled(b, units))), units
+
+    def _refuse_spoilt(self, outcome: Any, is_out_of_range: PerItem) -> None:
+        outcome.status[is_out_of_range] = Status.NOT_FINITE
+        outcome.errors.bound[is_out_of_range] = inf
+        self._mark_spoilt_matrices(outcome)
+
+    def _mark_spoilt_matrices(self, outcome: Outcome) -> None:
+        """Mark the items whose Aᴴb reads as zero only because their A is spoilt."""
+        A, backend = self._given_matrix, self.backend
+        suspects = np.flatnonzero(found_zero_gradient(outcome))
+        if not len(suspects) or A is None or backend.flushed_entries(A) is None:
+            return
+        is_shared_spoilt = A.ndim == 2 and spoils_matrix(backend, A)
+        for i in suspects.tolist():
+            if is_shared_spoilt or (A.ndim == 3 and spoils_matrix(backend, A[i, ...])):
+                self.finite[i] = False
 
 
 def _has_one_row(A: Any) -> bool:

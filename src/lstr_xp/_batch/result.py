@@ -1,8 +1,11 @@
-"""The items of a `BatchResult`. The `Result` of a plain one is made only when it is asked for.
+"""The answers of a batch, on their way from the iteration to the caller.
 
-The outcomes of a batch, as a vector for each number.
+    OutcomeTable    is filled in while the batch runs, and has a vector for each number
+    ItemResults     is the finished table, without x
+    BatchResult     is what `solve_batch` returns
 
-What `solve_batch` returns.
+A batch may have very many items, so the `Result` of one is made only when it is asked for. The
+exceptions are the items that had an iteration of their own, and those whose x is in doubt.
 """
 
 import operator
@@ -23,32 +26,50 @@ from .._subproblem.goal import Goal, Radius, Units
 from .._typing import Array, HostArray, PerItem
 from .search import BatchedSearch
 
-FIELDS = (
-    "status", "on_boundary", "multiplier", "x_norm", "residual_norm", "gradient_norm",
-    "iterations", "products", "error_bound",
-)  # fmt: skip
+# The fields of `Result` that a batch keeps as a vector, with an entry for each item.
+ITEM_FIELDS = (
+    "status",
+    "on_boundary",
+    "multiplier",
+    "x_norm",
+    "residual_norm",
+    "gradient_norm",
+    "iterations",
+    "products",
+    "error_bound",
+)
+# The numbers of an `Outcome` that a batch keeps for each item, by the record that holds them.
+OUTCOME_NUMBERS = "status", "on_boundary", "multiplier", "x_norm", "residual_norm", "gradient_norm"
+ERROR_NUMBERS = "bound", "condition", "remaining", "rounding"
+COST_NUMBERS = ("products",)
+# The outcome of an item whose A or b is not finite.
+REFUSED = Outcome(status=Status.NOT_FINITE, residual_norm=nan, gradient_norm=nan)
+
+ScalarT = TypeVar("ScalarT", bound=np.generic)
 
 
 class BatchedHistories(NamedTuple):
-    """All that the histories of a group's plain items follow from."""
+    """The bidiagonal matrices of a group, from which the history of an item can be replayed."""
 
     items: range
-    columns: HostArray  # (β or α, k, item)
+    # The entries of B. The axes are (β or α, step, item).
+    columns: HostArray
     kind: type[Goal]
-    numbers: HostArray  # the goal's value, the tolerance, and the two units
+    # Four rows, with an entry for each item: the goal's value, the tolerance, and the two `Units`.
+    numbers: HostArray
 
     @classmethod
     def of(
-        cls, items: range, screen: BatchedSearch, units: Units, kind: type[Goal], values: PerItem
+        cls, items: range, search: BatchedSearch, units: Units, kind: type[Goal], values: PerItem
     ) -> "BatchedHistories":
-        columns = np.array([screen.matrix.beta, screen.matrix.alpha[1:]])
-        return cls(items, columns, kind, np.array([values, screen.accuracy.tolerance, *units]))
+        columns = np.array([search.matrix.beta, search.matrix.alpha[1:]])
+        return cls(items, columns, kind, np.array([values, search.accuracy.tolerance, *units]))
 
-    def history(self, item: int, k: int) -> ReplayedHistory:
+    def history(self, item: int, iterations: int) -> ReplayedHistory:
         i = item - self.items.start
-        value, tolerance, b, a = self.numbers[:, i].tolist()
-        columns = self.columns[:, :k, i].T.tolist()
-        return ReplayedHistory(columns, self.kind, value, tolerance, Units(b, a), item)
+        value, tolerance, b_unit, a_unit = self.numbers[:, i].tolist()
+        columns = self.columns[:, :iterations, i].T.tolist()
+        return ReplayedHistory(columns, self.kind, value, tolerance, Units(b_unit, a_unit), item)
 
     def stored(self) -> dict[str, Any]:
         """The form in a pickle. Replaying every item first would take far longer than the solve."""
@@ -72,15 +93,18 @@ class BatchedHistories(NamedTuple):
 
 @dataclass
 class ItemResults:
-    """Results without their x."""
+    """The results of all the items of a batch, without their x."""
 
-    fields: dict[str, Any]  # a NumPy vector for each of `FIELDS`, and for `success`
-    made: dict[int, Result]  # those that have more to say
+    # A NumPy vector for each of `ITEM_FIELDS`, and for `success`.
+    fields: dict[str, Any]
+    # The results that hold more than those fields, by the index of their item.
+    made: dict[int, Result]
+    # The histories of the other items, with one entry for each group.
     traces: list[BatchedHistories]
 
     @classmethod
     def of(cls, results: Sequence[Result]) -> "ItemResults":
-        names = *FIELDS, "success"
+        names = *ITEM_FIELDS, "success"
         fields = {name: np.array([getattr(result, name) for result in results]) for name in names}
         return cls(fields, dict(enumerate(results)), [])
 
@@ -98,34 +122,33 @@ class ItemResults:
         return len(self.fields["status"])
 
     def __getitem__(self, index: int) -> Result:
-        if not -len(self) <= (index := operator.index(index)) < len(self):
+        index = operator.index(index)
+        if not -len(self) <= index < len(self):
             raise IndexError(f"item {index} is out of range for a batch of {len(self)}")
-        if (index := index % len(self)) in self.made:
+        index %= len(self)
+        if index in self.made:
             return self.made[index]
-        numbers = {name: self.fields[name].item(index) for name in FIELDS}
-        k = numbers["iterations"]
-        histories = (
-            traces.history(index, k) for traces in self.traces if k and index in traces.items
-        )
-        return Result(None, **numbers, _history=next(histories, ()))
+        numbers = {name: self.fields[name].item(index) for name in ITEM_FIELDS}
+        return Result(None, **numbers, _history=self._history(index, numbers["iterations"]))
 
     @property
     def doubtful(self) -> list[int]:
+        """The items that are successes, but deserve an `AccuracyWarning`."""
         return [i for i, result in self.made.items() if result._doubtful]
+
+    def _history(self, index: int, iterations: int) -> ReplayedHistory | tuple[()]:
+        for histories in self.traces:
+            if iterations and index in histories.items:
+                return histories.history(index, iterations)
+        return ()
 
 
 def among(statuses: PerItem, successes: Collection[Status]) -> PerItem:
-    """Whether each is one of these, which include `CONVERGED`. Comparing objects is slow."""
+    """Whether each status is one of the `successes`, which must include `CONVERGED`."""
+    # A loop over objects is slow, so one comparison first finds the usual status.
     found = statuses == Status.CONVERGED
     found[~found] = [status in successes for status in statuses[~found]]
     return found
-
-
-# The numbers of an `Outcome` that a batch keeps for each item, by the record that holds them.
-OUTCOME_NUMBERS = "status", "on_boundary", "multiplier", "x_norm", "residual_norm", "gradient_norm"
-ERROR_NUMBERS = "bound", "condition", "remaining", "rounding"
-COST_NUMBERS = ("products",)
-REFUSED = Outcome(status=Status.NOT_FINITE, residual_norm=nan, gradient_norm=nan)
 
 
 def _numbers_of(outcome: Outcome) -> list[tuple[Any, str]]:
@@ -139,69 +162,80 @@ def _numbers_of(outcome: Outcome) -> list[tuple[Any, str]]:
 
 
 class OutcomeTable:
-    """For the goals `kind(value)`."""
+    """The outcomes of a batch, as one `Outcome` in which each number is a vector across items."""
 
-    def __init__(self, kind: type[Goal], values: PerItem, single: bool) -> None:
-        self.kind, self.values, self._single = kind, values, single
+    def __init__(self, kind: type[Goal], values: PerItem, is_single: bool) -> None:
+        """Item i has the goal `kind(values[i])`. `is_single` says that the precision is single."""
+        size = len(values)
+        self.kind = kind
+        self.values = values
+        self._is_single = is_single
         outcome: Any = Outcome()
         self.outcome = outcome
-        for record, name in _numbers_of(self.outcome):
-            setattr(record, name, np.full(len(values), getattr(record, name)))
-        self.outcome.radius = values if kind is Radius else np.full(len(values), inf)
+        for record, name in _numbers_of(outcome):
+            setattr(record, name, np.full(size, getattr(record, name)))
+        outcome.radius = values if kind is Radius else np.full(size, inf)
         self.traces: list[BatchedHistories] = []
-        self.iterations = np.zeros(len(values), int)
-        self._own: dict[int, Outcome] = {}  # for their notes and histories
+        self.iterations = np.zeros(size, int)
+        # The outcomes of items with their own iteration are kept for their notes and histories.
+        self._own_outcomes: dict[int, Outcome] = {}
 
     def enter(self, item: int, outcome: Outcome) -> None:
-        for column, (record, name) in zip(self._columns(), _numbers_of(outcome), strict=True):
+        """Take the outcome of an item that had an iteration of its own."""
+        for column, record, name in self._columns_with(outcome):
             column[item] = getattr(record, name)
-        self.iterations[item], self._own[item] = len(outcome.history), replace(outcome, x=None)
+        self.iterations[item] = len(outcome.history)
+        self._own_outcomes[item] = replace(outcome, x=None)
 
     def enter_many(
         self, rows: slice, chosen: PerItem, outcome: Outcome, iterations: PerItem
     ) -> None:
         """Take the `chosen` entries of an outcome for these rows."""
         if chosen.any():
-            for column, (record, name) in zip(self._columns(), _numbers_of(outcome), strict=True):
+            for column, record, name in self._columns_with(outcome):
                 np.copyto(column[rows], getattr(record, name), where=chosen)
             np.copyto(self.iterations[rows], iterations, where=chosen)
 
     def close(self, finite: PerItem) -> ItemResults:
-        """The results. An item that is not `finite` was refused."""
-        outcome = self.outcome
+        """The results. An item that is not `finite` is refused."""
+        outcome, errors = self.outcome, self.outcome.errors
         self.enter_many(slice(None), ~finite, REFUSED, 0)
         fields = {name: getattr(outcome, name) for name in OUTCOME_NUMBERS}
         fields["products"] = outcome.cost.products
-        fields["error_bound"] = outcome.errors.bound
+        fields["error_bound"] = errors.bound
         fields["iterations"] = self.iterations
         fields["success"] = among(outcome.status, SUCCESSES)
         items = ItemResults(fields, {}, self.traces)
-        doubtful = np.flatnonzero(
-            (outcome.errors.remaining > MAX_ERROR) | (outcome.errors.rounding > MAX_ERROR)
-        ).tolist()
-        for i in sorted({*self._own, *doubtful}):
+        is_doubtful = (errors.remaining > MAX_ERROR) | (errors.rounding > MAX_ERROR)
+        for i in sorted({*self._own_outcomes, *np.flatnonzero(is_doubtful).tolist()}):
             if finite[i]:
-                own = self._own.get(i) or Outcome(history=items[i]._history)
-                own.errors.is_single = self._single
-                for column, (record, name) in zip(self._columns(), _numbers_of(own), strict=True):
-                    setattr(record, name, column.item(i))
-                items.made[i] = make_result(None, own)
+                items.made[i] = self._result_of(i, items)
         return items
 
-    def _columns(self) -> list[Any]:
-        return [getattr(record, name) for record, name in _numbers_of(self.outcome)]
+    def _result_of(self, item: int, items: ItemResults) -> Result:
+        """The item's result with its full message. The table has the latest of its numbers."""
+        outcome = self._own_outcomes.get(item)
+        if outcome is None:
+            outcome = Outcome(history=items[item]._history)
+        outcome.errors.is_single = self._is_single
+        for column, record, name in self._columns_with(outcome):
+            setattr(record, name, column.item(item))
+        return make_result(None, outcome)
+
+    def _columns_with(self, outcome: Outcome) -> list[tuple[Any, Any, str]]:
+        """Each vector of the table, with the record and the name of that number in the outcome."""
+        columns = [getattr(record, name) for record, name in _numbers_of(self.outcome)]
+        places = _numbers_of(outcome)
+        return [(column, *place) for column, place in zip(columns, places, strict=True)]
 
 
-T = TypeVar("T", bound=np.generic)
-
-
-class _Each(Generic[T]):
+class _FieldVector(Generic[ScalarT]):
     """A field of `Result`, as a NumPy vector with an entry for each item."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, batch: "BatchResult | None", owner: Any = None) -> NDArray[T]:
+    def __get__(self, batch: "BatchResult | None", owner: Any = None) -> NDArray[ScalarT]:
         if batch is None:
             raise AttributeError(self._name)
         return np.array(batch._items.fields[self._name])
@@ -226,15 +260,15 @@ class BatchResult:
     x: Array
     _items: ItemResults
 
-    success = _Each[np.bool_]()
-    on_boundary = _Each[np.bool_]()
-    multiplier = _Each[np.float64]()
-    x_norm = _Each[np.float64]()
-    residual_norm = _Each[np.float64]()
-    gradient_norm = _Each[np.float64]()
-    error_bound = _Each[np.float64]()
-    iterations = _Each[np.int64]()
-    products = _Each[np.int64]()
+    success = _FieldVector[np.bool_]()
+    on_boundary = _FieldVector[np.bool_]()
+    multiplier = _FieldVector[np.float64]()
+    x_norm = _FieldVector[np.float64]()
+    residual_norm = _FieldVector[np.float64]()
+    gradient_norm = _FieldVector[np.float64]()
+    error_bound = _FieldVector[np.float64]()
+    iterations = _FieldVector[np.int64]()
+    products = _FieldVector[np.int64]()
 
     def __post_init__(self) -> None:
         items: Any = self._items

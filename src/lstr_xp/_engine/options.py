@@ -1,16 +1,19 @@
-"""The keyword options of every front end, and the checks on scalar arguments."""
+"""The keyword options of every front end: their checks, and the settings that follow from them.
+
+A check takes the name and the value of an argument. It returns a plain Python value, or raises an
+error that names the argument. `checked` applies these to the options, and `configure` fills in the
+defaults, some of which depend on the problem.
+"""
 
 import operator
 from collections.abc import Callable
 from math import inf
-from typing import Any, Protocol, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 
 from .._backends import refuse_traced
-from .._backends.backend import Backend
-from .._backends.vectors import Vectors
-from .._basis.storage import BUDGET, BasisPlan, plan_basis
+from .._basis.storage import BasisPlan, plan_basis
 from .._iteration.outcome import Iteration
 from .._settings import (
     EarlyStop,
@@ -22,6 +25,12 @@ from .._settings import (
     default_rtol,
 )
 from .._typing import Array
+from .problem import Problem
+
+# The default `max_iter` is the first number, plus the second times min(m, n). Exact arithmetic
+# needs min(m, n) iterations, and lost orthogonality can multiply that by 10. The rest is a margin.
+BASE_MAX_ITER = 2000
+MAX_ITER_PER_DIMENSION = 40
 
 
 class Options(TypedDict, total=False):
@@ -54,19 +63,20 @@ def real(name: str, value: Any) -> float:
         return value
     refuse_traced(name, value)
     kind = str(getattr(value, "dtype", type(value).__name__))
-    try:
-        if not isinstance(value, str | bytes) and "complex" not in kind and "bool" not in kind:
+    if not isinstance(value, str | bytes) and "complex" not in kind and "bool" not in kind:
+        try:
             return float(value.item() if hasattr(value, "item") else value)
-    except OverflowError:
-        raise ValueError(f"{name} is too large for a float") from None
-    except (TypeError, ValueError, RuntimeError):
-        pass
+        except OverflowError:
+            raise ValueError(f"{name} is too large for a float") from None
+        except (TypeError, ValueError, RuntimeError):
+            pass  # Each library has its own error for an array of several entries.
     raise TypeError(f"{name} must be a real number, got {value!r}")
 
 
 def positive(name: str, value: Any) -> float:
     """A number above zero; infinity is allowed."""
-    if not (number := real(name, value)) > 0:
+    number = real(name, value)
+    if not number > 0:
         raise ValueError(f"{name} must be positive, got {number}")
     return number
 
@@ -83,18 +93,20 @@ def positives(name: str, values: Any, each: Callable[[str, Any], float] = positi
 
 def nonnegative(name: str, value: Any) -> float:
     """A finite number from zero up."""
-    if not 0 <= (number := real(name, value)) < inf:
+    number = real(name, value)
+    if not 0 <= number < inf:
         raise ValueError(f"{name} must be finite and at least 0, got {number}")
     return number
 
 
 def count(name: str, value: Any, least: int = 0) -> int:
-    try:
-        number = None if isinstance(value, bool) else operator.index(value)
-    except TypeError:
-        number = None
-    if number is None:
+    """An integer from `least` up. A bool does not count as one."""
+    if isinstance(value, bool):
         raise TypeError(f"{name} must be an integer, got {value!r}")
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, got {value!r}") from None
     if number < least:
         raise ValueError(f"{name} must be at least {least}, got {number}")
     return number
@@ -113,7 +125,8 @@ def function(name: str, value: Any) -> Any:
 
 
 def _fraction(name: str, value: Any) -> float:
-    if not 0 < (number := real(name, value)) <= 1:
+    number = real(name, value)
+    if not 0 < number <= 1:
         raise ValueError(f"{name} must be above 0 and at most 1, got {number}")
     return number
 
@@ -128,7 +141,13 @@ def pair(name: str, value: Any) -> tuple[Any, Any]:
 
 
 def seconds(name: str, value: Any) -> float:
+    """A time limit from zero up; infinity is allowed."""
     return inf if real(name, value) == inf else nonnegative(name, value)
+
+
+def _checked_later(name: str, value: Any) -> Any:
+    """An array or an operator can be checked only once the shapes of b and x are known."""
+    return value
 
 
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
@@ -143,10 +162,10 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "max_vectors": count,
     "reorthogonalize": flag,
     "check_adjoint": flag,
-    "weights": lambda name, value: value,  # `_inputs` takes them into A and b
-    "scale": lambda name, value: value,  # arrays are checked once the shape of x is known
-    "center": lambda name, value: value,
-    "regularizer": lambda name, value: value,
+    "weights": _checked_later,  # `_inputs` takes them into A and b.
+    "scale": _checked_later,
+    "center": _checked_later,
+    "regularizer": _checked_later,
     "bounds": pair,
     "threads": lambda name, value: count(name, value, 1),
     "callback": function,
@@ -172,38 +191,27 @@ def checked(options: Options) -> dict[str, Any]:
 
 
 def default_max_iter(shape: tuple[int, int]) -> int:
-    """Exact arithmetic needs min(m, n) iterations; lost orthogonality can multiply that by 10."""
-    return 2000 + 40 * min(shape)
-
-
-class Posed(Protocol):
-    """What the defaults depend on, for one problem or for a batch."""
-
-    backend: Backend
-    vectors: Vectors
-    shape: tuple[int, int]
-    cost: int
-    matrix_free: bool
-    over_reals: bool
-    stretch: float
+    return BASE_MAX_ITER + MAX_ITER_PER_DIMENSION * min(shape)
 
 
 def configure(
-    given: dict[str, Any], problem: Posed, inner: InnerSolve, budget: int = BUDGET
+    given: dict[str, Any], problem: Problem, inner: InnerSolve, budget: int
 ) -> tuple[Settings, BasisPlan]:
-    """Fill in the defaults."""
-    shape, cost, precision = problem.shape, problem.cost, problem.vectors.precision
-    max_iter = given.get("max_iter", default_max_iter(shape) + given.get("min_iter", 0))
+    """The settings of the iteration and the plan for its basis, from the checked options.
+
+    The basis may take `budget` bytes, unless `max_vectors` is given.
+    """
+    shape, precision = problem.shape, problem.vectors.precision
+    min_iter = given.get("min_iter", 0)
+    max_iter = given.get("max_iter", default_max_iter(shape) + min_iter)
     tolerances = Tolerances(
         given.get("rtol", default_rtol(precision)),
         given.get("atol", 0.0),
         inner.mode,
         is_default="rtol" not in given and not given.get("atol"),
-        magnification=inner.magnification or problem.stretch,
+        magnification=inner.magnification or problem.magnification,
     )
-    limits = Limits(
-        max_iter, given.get("min_iter", 0), given.get("max_boundary_iter"), given.get("time_limit")
-    )
+    limits = Limits(max_iter, min_iter, given.get("max_boundary_iter"), given.get("time_limit"))
     early_stop = EarlyStop(given.get("steihaug_toint", False), given.get("fraction_opt", 1.0))
     checks = ProductChecks(
         test_adjoint=problem.matrix_free and inner.is_checked,
@@ -220,7 +228,13 @@ def configure(
         sigma_min=inner.sigma_min,
         callback=given.get("callback"),
     )
-    memory = given.get("max_vectors"), given.get("reorthogonalize"), budget
-    plan = plan_basis(shape, cost, precision.itemsize, max_iter, *memory)
-    plan = plan._replace(ahead=True) if problem.backend.remote else plan
-    return settings, plan.over_reals() if problem.over_reals else plan
+    max_vectors = given.get("max_vectors")
+    reorthogonalize = given.get("reorthogonalize")
+    plan = plan_basis(
+        shape, problem.cost, precision.itemsize, max_iter, max_vectors, reorthogonalize, budget
+    )
+    if problem.backend.remote:
+        plan = plan._replace(ahead=True)
+    if problem.over_reals:
+        plan = plan.over_reals()
+    return settings, plan

@@ -1,189 +1,206 @@
-"""A small square factor R of a tall Z, from its Gram matrix: Z = QR with Q = ZS, never formed.
-
-The columns are first scaled to unit norm, so that their units cost no accuracy. Every array may
-have a leading axis for the items of a batch.
-
-A tall or wide dense A, replaced by a small factor that has the same bidiagonal matrix.
+"""The reduction of a tall or wide dense A to a small factor that has the same bidiagonal matrix.
 
     Tall, A = QR:     ‖Ax − b‖ = ‖[R; 0] x − [Qᴴb; ρ]‖, with ρ² = ‖b‖² − ‖Qᴴb‖².
     Wide, A = RᴴQᴴ:   x = Qz, ‖x‖ = ‖z‖ and Ax = Rᴴz.
 
-The small problem is on the host. Its numbers are floats, or vectors across the items of a batch.
+Z is the tall one of A and Aᴴ. The square R comes from the Gram matrix ZᴴZ, which takes one pass
+over A. Q = ZS is never formed, and S is the inverse of R. A second pass can factor Q again, as
+CholeskyQR2 does.
+
+The small problem is on the host. Every array may have a leading axis for the items of a batch.
+
+Fukaya, Nakatsukasa, Yanagisawa and Yamamoto, "CholeskyQR2: a simple and communication-avoiding
+algorithm for computing a tall-skinny QR factorization on a large-scale parallel system", 2014.
 """
 
-from math import inf, sqrt
-from typing import Any, NamedTuple
+from math import sqrt
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backends.backend import Backend
 from .._backends.gram import Pass
 from .._backends.vectors import Vectors
-from .._basis.storage import STEP_OVERHEAD
 from .._operators.requests import Driver
 from .._subproblem.per_item import divide, where
 from .._subproblem.rounding_floor import sum_growth
 from .._typing import Array, PerItem
 
-GRAM_MARGIN = 4.0  # on the rounding of the Gram matrix
-
-
-class Factor:
-    """From the eigenvectors, whose product with Z is backward stable where R⁻¹'s is not."""
-
-    def __init__(self, gram: Array, error: float) -> None:
-        """`error` is that of the Gram matrix's entries, relative to the norms of their columns."""
-        gram = gram.astype(np.result_type(gram, float))
-        norms = np.sqrt(np.einsum("...ii->...i", gram).real)
-        inverse, eye = np.where(norms > 0, 1 / norms, 0.0), np.eye(gram.shape[-1])
-        scaled = inverse[..., :, None] * gram * inverse[..., None, :]
-        values, vectors = np.linalg.eigh(np.where(eye, 1.0, scaled))
-        noise = GRAM_MARGIN * error * values[..., -1]
-        roots = np.sqrt(np.maximum(values, noise[..., None]))
-        self.R = roots[..., :, None] * vectors.conj().mT * norms[..., None, :]
-        self.S = inverse[..., :, None] * vectors / roots[..., None, :]
-
-        longest = norms.max(axis=-1)
-        rows = np.linalg.norm(gram / (longest * longest)[..., None, None], axis=-1)
-        self.size: PerItem = longest * np.sqrt(rows.max(axis=-1))  # ‖Z‖, from below
-        self.shift: PerItem = noise * longest * longest  # ‖RᴴR − ZᴴZ‖
-        self.spread: PerItem = longest * inverse.max(axis=-1)  # of the norms
-        # The relative error in a scaled least-squares solution: eps κ².
-        self.error: PerItem = np.where(values[..., 0] > 0, noise / values[..., 0], np.inf)
-
-
-ASPECT = 8  # of a matrix that may be reduced, at least
-LEAST_ENTRIES = 2**19  # below which the iteration is cheap anyway
-LONGEST_SHORT = 2048  # side of the factor
-WIDTH = 28  # columns for which the pass costs one more sweep
-SETUP = 2_000_000  # the interpreter's share, in entries of a dense matrix
-
-
-def small_options(given: dict[str, Any]) -> dict[str, Any]:
-    """Those that do not describe the region, which the small problem has taken in."""
-    return {name: given[name] for name in given.keys() - {"scale", "center"}}
-
-
-def break_even(shape: tuple[int, int], cost: float, given: dict[str, Any], eps: float) -> float:
-    """The iterations on A, of this `cost` each, that a reduction must save. It may be infinite."""
-    short, entries = min(shape), shape[0] * shape[1]
-    suits = entries >= LEAST_ENTRIES and ASPECT * short <= max(shape) and short <= LONGEST_SHORT
-    # A callback would hear attempts that are given up, and a time limit might end one at x = 0.
-    watched = "callback" in given or given.get("time_limit", inf) < inf
-    if not suits or watched or given.get("max_vectors", inf) < short or given.get("rtol", 1) < eps:
-        return inf
-    once = (1 + short / WIDTH) * entries + cost + short**3 / 2 + SETUP
-    saved = cost - STEP_OVERHEAD - 3 * short * short
-    return once / saved if saved > 0 else inf
+# The rounding error of the Gram matrix is taken to be this many times its estimate. The margin is
+# empirical: a larger one would send more problems back to A.
+GRAM_MARGIN = 4.0
 
 
 class DenseProblem(NamedTuple):
     """What a reduction needs of a problem, or of a batch."""
 
     backend: Backend
+    # The kernels for one vector, or for the rows of a batch.
     kernels: Vectors
-    system: Driver
+    driver: Driver
     matrix: Array
-    b: Array  # in its unit, as rows; for a stack, as one row for each matrix
+    # b in its unit, as rows. For a stack, there is one row for each matrix.
+    b: Array
     unit: PerItem
     weights: Array | None
 
 
+class GramFactor:
+    """R and S = R⁻¹ with RᴴR ≈ ZᴴZ, from the eigendecomposition of the Gram matrix.
+
+    The product of Z with the eigenvectors is backward stable, where that with the inverse of a
+    Cholesky factor is not. The columns of Z are first scaled to unit norm, so that their units cost
+    no accuracy.
+    """
+
+    def __init__(self, gram: Array, entry_error: float) -> None:
+        """`entry_error` is that of the Gram matrix, relative to the norms of the columns of Z."""
+        gram = gram.astype(np.result_type(gram, float))
+        norms = np.sqrt(np.einsum("...ii->...i", gram).real)
+        inverse_norms = np.where(norms > 0, 1 / norms, 0.0)
+        scaled = inverse_norms[..., :, None] * gram * inverse_norms[..., None, :]
+        is_diagonal = np.eye(gram.shape[-1])
+        values, vectors = np.linalg.eigh(np.where(is_diagonal, 1.0, scaled))
+        # An eigenvalue below the rounding error is raised to it, so that R has an inverse.
+        rounding = GRAM_MARGIN * entry_error * values[..., -1]
+        roots = np.sqrt(np.maximum(values, rounding[..., None]))
+        self.R = roots[..., :, None] * vectors.conj().mT * norms[..., None, :]
+        self.S = inverse_norms[..., :, None] * vectors / roots[..., None, :]
+
+        longest = norms.max(axis=-1)
+        row_norms = np.linalg.norm(gram / (longest * longest)[..., None, None], axis=-1)
+        # A lower bound on ‖Z‖.
+        self.norm: PerItem = longest * np.sqrt(row_norms.max(axis=-1))
+        # An estimate of ‖RᴴR − ZᴴZ‖.
+        self.gram_error: PerItem = rounding * longest * longest
+        # The ratio of the largest column norm to the least that is not zero.
+        self.column_spread: PerItem = longest * inverse_norms.max(axis=-1)
+        # eps κ², the relative error in a least-squares solution for the scaled columns.
+        least = values[..., 0]
+        self.solution_error: PerItem = np.where(least > 0, rounding / least, np.inf)
+
+
 class Reduction:
-    """The small problem `matrix`, `b`, with a row of b for each item."""
+    """The small problem that stands for A and b, and the way from its solution back to x."""
 
-    matrix: Array
-    b: Array
+    # These exist only if the reduction `is_usable`.
+    factor: GramFactor  # That of the first pass.
+    matrix: Array  # [R; 0] or Rᴴ.
+    b: Array  # The small problem's right-hand side, with a row for each item.
     b_norm: PerItem
-    gradient: PerItem  # ‖Aᴴb‖
-    least: PerItem  # a lower bound on the singular values of R that are not zero
+    first_gradient: PerItem  # ‖Aᴴb‖.
+    sigma_min: PerItem  # A lower bound on the singular values of R that are not zero.
 
-    def __init__(self, dense: DenseProblem, image: tuple[Array, float] | None = None) -> None:
-        """Makes the pass over A. It is `usable` unless memory or the dtype's range is short.
+    def __init__(self, dense: DenseProblem, known: tuple[Array, float] | None = None) -> None:
+        """Make the pass over A. The result `is_usable` unless memory or the dtype's range is short.
 
-        `image` is Aᴴb and ‖b‖² in the unit, if they are known.
+        `known` holds Aᴴb and ‖b‖² in the unit of b, if the iteration on A has found them.
         """
-        self.dense, (m, n) = dense, dense.matrix.shape[-2:]
-        self.tall, self.refined, self.products = m > n, False, 0
-        self.growth = sum_growth(max(m, n))
-        gram, images = self._pass(None, self.tall and not image)
-        self.usable = gram is not None and self._is_in_range(gram)
-        if self.usable:
-            if image and self.tall:
-                images = np.append(self.rows(image[0]), image[1])
-            self.factor = Factor(gram, dense.kernels.eps * self.growth)
-            self._pose(self.factor.R, self.factor.S, self.factor.S, images)
+        m, n = dense.matrix.shape[-2:]
+        self.dense = dense
+        self.is_tall = m > n
+        self.is_refined = False
+        # The products that no outcome has counted yet. A pass counts as min(m, n) of them.
+        self.products = 0
+        # The rounding error of a sum along the long side, as a multiple of eps.
+        self.sum_growth = sum_growth(max(m, n))
+        gram, images = self._gram_pass(None, with_b=self.is_tall and not known)
+        self.is_usable = gram is not None and self._is_in_range(gram)
+        if self.is_usable:
+            if known and self.is_tall:
+                Atb, b_squared = known
+                images = np.append(self.host_rows(Atb), b_squared)
+            self.factor = GramFactor(gram, dense.kernels.eps * self.sum_growth)
+            self._set_small_problem(self.factor.R, self.factor.S, self.factor.S, images)
 
     def refine(self) -> bool:
-        """Factor Q again, as in CholeskyQR2, which makes R backward stable. Says if it could."""
+        """Factor Q again, which makes R backward stable. Returns whether that was possible."""
         first = self.factor
-        if self.refined or not self.tall or not np.all(first.error < 1):
+        if self.is_refined or not self.is_tall or not np.all(first.solution_error < 1):
             return False
-        gram, images = self._pass(first.S, True)
+        gram, images = self._gram_pass(first.S, with_b=True)
         if gram is not None:
-            second, self.refined = Factor(gram, self.dense.kernels.eps * self.growth), True
-            self._pose(second.R @ first.R, first.S @ second.S, second.S, images)
-        return self.refined
+            second = GramFactor(gram, self.dense.kernels.eps * self.sum_growth)
+            self.is_refined = True
+            self._set_small_problem(second.R @ first.R, first.S @ second.S, second.S, images)
+        return self.is_refined
 
-    def lift(self, z: Array, norm: PerItem) -> tuple[Array, PerItem]:
-        """x in the caller's library with the `norm` of z, and by what factor Q had missed that."""
+    def lift(self, z: Array, z_norm: PerItem) -> tuple[Array, PerItem]:
+        """x in the caller's library, scaled to the norm of z; and ‖Qz‖/‖z‖, which should be 1."""
         kernels = self.dense.kernels
-        if self.tall:
+        if self.is_tall:
             return kernels.from_host(z), 1.0
-        rows = z.reshape(len(self.b), -1) / np.reshape(where(norm > 0, norm, 1.0), (-1, 1))
-        x = self.dense.system.pull(kernels.from_host(_times(rows, self._S.mT).reshape(z.shape)))
-        length = where(norm > 0, kernels.read([kernels.exact_square(x)])[0] ** 0.5, 1.0)
-        return kernels.scaled(x, divide(norm, length)), length
+        rows = z.reshape(len(self.b), -1) / np.reshape(where(z_norm > 0, z_norm, 1.0), (-1, 1))
+        Sz = _times(rows, self._S.mT).reshape(z.shape)
+        x = self.dense.driver.pull(kernels.from_host(Sz))
+        (x_squared,) = kernels.read([kernels.exact_square(x)])
+        norm_ratio = where(z_norm > 0, x_squared**0.5, 1.0)
+        return kernels.scaled(x, divide(z_norm, norm_ratio)), norm_ratio
 
-    def solve(self, rows: Array) -> tuple[Array, Array]:
+    def solve_normal_equations(self, rows: Array) -> tuple[Array, Array]:
         """R⁻ᴴg and (RᴴR)⁻¹g for each row g."""
         half = _times(rows, self._S.conj())
         return half, _times(half, self._S.mT)
 
-    def rows(self, array: Array, factor: PerItem = 1.0) -> Array:
+    def host_rows(self, array: Array, factor: PerItem = 1.0) -> Array:
         """Short vectors on the host in double precision, a row for each item, times a factor."""
-        backend, factor = self.dense.backend, np.reshape(factor, (-1, 1))
+        backend = self.dense.backend
         host = backend.stacked(self.dense.kernels.precision).fetch(backend.evaluated(array))
-        return host.reshape(np.size(self.dense.unit), -1) * factor
+        return host.reshape(np.size(self.dense.unit), -1) * np.reshape(factor, (-1, 1))
 
-    def lanes(self, values: Array) -> PerItem:
-        """A vector for a batch, or a float."""
+    def per_item(self, values: Array) -> PerItem:
+        """The values as a vector with an entry for each item of a batch, or else as a float."""
         unit = self.dense.unit
         return np.broadcast_to(values, unit.shape) if type(unit) is np.ndarray else values.item()
 
-    def _pass(self, turn: Array | None, with_b: bool) -> tuple[Array | None, Array]:
-        dense, self.products = self.dense, self.products + min(self.dense.matrix.shape[-2:])
-        asked = Pass(self.tall, dense.b if with_b else None, dense.weights, turn)
+    def _gram_pass(self, W: Array | None, with_b: bool) -> tuple[Array | None, Array]:
+        """The Gram matrix of Z, or of ZW, and the rows [(ZW)ᴴb, ‖b‖²] if `with_b`.
+
+        There is no Gram matrix if memory has run out.
+        """
+        dense = self.dense
+        self.products += min(dense.matrix.shape[-2:])
+        request = Pass(self.is_tall, dense.b if with_b else None, dense.weights, W)
         try:
-            return dense.backend.gram(dense.matrix, dense.kernels.precision.name, asked)
+            return dense.backend.gram(dense.matrix, dense.kernels.precision.name, request)
         except Exception as error:
             dense.kernels.raise_unless_out_of_memory(error)
             return None, None
 
     def _is_in_range(self, gram: Array) -> bool:
-        """A column whose squares have underflowed must not pass for a zero one."""
-        kernels, squares = self.dense.kernels, np.einsum("...ii->...i", gram).real
+        """Whether nothing has overflowed, and no column passes for zero because of underflow."""
+        kernels = self.dense.kernels
+        squares = np.einsum("...ii->...i", gram).real
         largest = squares.max(axis=-1, keepdims=True)
-        zero = ~gram.any(axis=-1) & (largest > sqrt(kernels.least_square))
-        normal = squares > max(self.dense.matrix.shape[-2:]) * kernels.tiny / kernels.eps
-        ranged = np.all(kernels.in_range(largest)) and np.all(kernels.in_range(self.dense.unit))
-        return bool(ranged and np.all(zero | normal))
+        is_truly_zero = ~gram.any(axis=-1) & (largest > sqrt(kernels.least_square))
+        # Each term of a sum may lose `tiny` to underflow, and the total must be below a rounding.
+        is_normal = squares > max(self.dense.matrix.shape[-2:]) * kernels.tiny / kernels.eps
+        return bool(
+            np.all(kernels.in_range(largest))
+            and np.all(kernels.in_range(self.dense.unit))
+            and np.all(is_truly_zero | is_normal)
+        )
 
-    def _pose(self, R: Array, S: Array, last: Array, images: Array) -> None:
-        """Q = AS. The `images` of b are those of the last pass, which the `last` factor turns."""
-        unit, dtype = np.reshape(self.dense.unit, (-1, 1)), self.dense.kernels.precision.name
-        if self.tall:
+    def _set_small_problem(self, R: Array, S: Array, last_S: Array, images: Array) -> None:
+        """`images` holds the rows [(ZW)ᴴb, ‖b‖²] of the last pass, and Q = ZS = ZW `last_S`."""
+        unit = np.reshape(self.dense.unit, (-1, 1))
+        dtype = self.dense.kernels.precision.name
+        if self.is_tall:
             images = images.reshape(len(unit), -1)
-            head = _times(images[:, :-1], last.conj())
-            rest = images[:, -1:].real - np.sum(abs(head) ** 2, axis=1, keepdims=True)
+            Qtb = _times(images[:, :-1], last_S.conj())
+            rho_squared = images[:, -1:].real - np.sum(abs(Qtb) ** 2, axis=1, keepdims=True)
             matrix = np.concatenate([R, np.zeros_like(R[..., :1, :])], axis=-2)
-            b = np.hstack([head, np.sqrt(np.maximum(rest, 0.0))])
+            b = np.hstack([Qtb, np.sqrt(np.maximum(rho_squared, 0.0))])
         else:
-            matrix, b = R.conj().mT, self.rows(self.dense.b)
-        self.matrix, self.b = np.ascontiguousarray(matrix, dtype), (b / unit).astype(dtype)
-        self._S, self.least = S, self.lanes(1 / np.linalg.norm(S, axis=(-2, -1)))
-        self.b_norm = self.lanes(np.linalg.norm(b, axis=1) / unit[:, 0])
-        self.gradient = self.lanes(np.linalg.norm(_times(b, matrix.conj()), axis=1) / unit[:, 0])
+            matrix = R.conj().mT
+            b = self.host_rows(self.dense.b)
+        self.matrix = np.ascontiguousarray(matrix, dtype)
+        self.b = (b / unit).astype(dtype)
+        self._S = S
+        self.sigma_min = self.per_item(1 / np.linalg.norm(S, axis=(-2, -1)))
+        self.b_norm = self.per_item(np.linalg.norm(b, axis=1) / unit[:, 0])
+        Atb = _times(b, matrix.conj())
+        self.first_gradient = self.per_item(np.linalg.norm(Atb, axis=1) / unit[:, 0])
 
 
 def _times(rows: Array, matrix: Array) -> Array:

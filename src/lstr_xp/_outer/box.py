@@ -7,8 +7,8 @@ import numpy as np
 
 from .._backends.backend import dtype_name
 from .._backends.host import as_numpy
-from .._engine.problem import Problem
-from .._engine.region import is_array, spread
+from .._engine.problem import SingleProblem
+from .._engine.region import broadcast_to_x, is_array
 from .._typing import Array
 
 
@@ -53,7 +53,7 @@ class Box:
         return where(z <= other.lower, self.lower, inside)
 
 
-def checked_box(bounds: tuple[Any, Any], problem: Problem) -> Box:
+def checked_box(bounds: tuple[Any, Any], problem: SingleProblem) -> Box:
     """The caller's bounds, copied. They are rounded inwards, so x meets them as they were given."""
     backend, vectors, xp = problem.backend, problem.vectors, problem.backend.xp
     if vectors.is_complex:
@@ -73,13 +73,13 @@ def checked_box(bounds: tuple[Any, Any], problem: Problem) -> Box:
     return Box(xp, xp.where(roomy, inner_lower, lower), xp.where(roomy, inner_upper, upper))
 
 
-def _side(side: str, outside: float, value: Any, problem: Problem) -> tuple[Array, Array]:
+def _side(side: str, outside: float, value: Any, problem: SingleProblem) -> tuple[Array, Array]:
     """A bound as a flat vector: rounded to nearest, and rounded away from `outside`."""
     backend, dtype, name = problem.backend, problem.vectors.precision.name, f"bounds ({side})"
     value = outside if value is None else value
 
     def flat(array: Any) -> Array:
-        full = spread(name, array, backend, problem.x_shape, dtype)
+        full = broadcast_to_x(name, array, backend, problem.x_shape, dtype)
         return backend.reshape(full, (problem.shape[1],))
 
     nearest = flat(value)

@@ -10,13 +10,13 @@ import numpy as np
 
 from .._backends.backend import Backend, is_complex
 from .._backends.vectors import LinearMap, Product, Vectors
-from .._engine.problem import Problem
+from .._engine.problem import SingleProblem
 from .._operators.complex import ComplexAdapter, ComplexConversions, FieldCase
 from .._operators.operator import is_matrix_free, stands_for_matrix
 from .._typing import Array
 
 
-def data_map(problem: Problem, real: Vectors) -> LinearMap:
+def data_map(problem: SingleProblem, real: Vectors) -> LinearMap:
     """A diag(scale)⁻¹. A real A in memory keeps its fused sweep."""
     A, backend, weights = problem.map, problem.backend, problem.weights
     if weights is None and not A.vectors.is_complex and backend.local() is backend:
@@ -25,10 +25,10 @@ def data_map(problem: Problem, real: Vectors) -> LinearMap:
     def forward(v: Array) -> Array:
         return backend.evaluated(A.forward(v if weights is None else v * weights))
 
-    return _on_reals(backend, LinearMap(forward, problem.system.pull, A.vectors, A.cost), real)
+    return _on_reals(backend, LinearMap(forward, problem.driver.pull, A.vectors, A.cost), real)
 
 
-def penalty_map(L: Any, problem: Problem, real: Vectors) -> LinearMap:
+def penalty_map(L: Any, problem: SingleProblem, real: Vectors) -> LinearMap:
     """L, or the identity for None."""
     if L is None:
         return LinearMap(lambda v: v, lambda u: u, real, 0)
@@ -52,7 +52,7 @@ def declares_complex(L: Any) -> bool:
 class _RegularizerProducts:
     """The checked products of a matrix-free L. Each Lx shows the shape and field of L's range."""
 
-    def __init__(self, L: Any, backend: Backend, problem: Problem) -> None:
+    def __init__(self, L: Any, backend: Backend, problem: SingleProblem) -> None:
         self._L, self._backend, self._precision = L, backend, problem.vectors.precision
         self._x_shape = problem.x_shape
         self._shape: tuple[int, ...] = ()

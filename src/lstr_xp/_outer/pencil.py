@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backends.vectors import precision_of
-from .._engine.problem import Problem
+from .._engine.problem import SingleProblem
 from .._operators.operator import is_matrix_free
 from .._settings import Settings
 from .._status import Status
@@ -40,7 +40,7 @@ class Point(NamedTuple):
 class Pencil:
     """A, L, b and the box. The units are powers of two, so they cost no digit."""
 
-    def __init__(self, problem: Problem, L: Any, box: Box | None, settings: Settings) -> None:
+    def __init__(self, problem: SingleProblem, L: Any, box: Box | None, settings: Settings) -> None:
         backend, paired, region = problem.backend, problem.vectors.is_complex, problem.region
         self.n, self.plain = problem.shape[1] * (1 + paired), L is None
         self.remote = backend.remote
@@ -189,7 +189,7 @@ class Pencil:
         pull, image = self._first[0] * (self.unit / self._first[1]), self.vectors.zeros(self.L.rows)
         return Point(zeros, self.b, image, pull, zeros, 0.0, self.b_norm, 0.0, True)
 
-    def _data(self, problem: Problem, b: Array, settings: Settings) -> Term:
+    def _data(self, problem: SingleProblem, b: Array, settings: Settings) -> Term:
         """If Aᵀb = 0, it takes a random vector to see A. The box may still move x."""
         A, written = data_map(problem, self.vectors), problem.matrix_free
         term = Term(A, self.vectors, b, self.n, settings, written)

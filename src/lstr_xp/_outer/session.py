@@ -1,14 +1,13 @@
 """What `solve` and `Solver` run when there is a regulariser or a box."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from math import inf
 from typing import Any
 
-from .._engine.options import Options, checked, configure
-from .._engine.problem import Problem
-from .._engine.reduction import small_options
-from .._engine.session import presented
+from .._engine.options import Options, checked
+from .._engine.problem import SingleProblem
+from .._engine.session import SingleSession
 from .._iteration.outcome import Outcome
 from .._result import Result
 from .._settings import CALLERS_SOLVE, Deadline
@@ -23,49 +22,36 @@ ROUNDS = 10  # the default limit on iterations is that of so many plain solves
 _IDLE = {"steihaug_toint": False, "fraction_opt": 1.0, "min_iter": 0, "max_boundary_iter": None}
 
 
-class Outer:
-    """As `Session`. Each answer starts from the last."""
+class OuterSession(SingleSession):
+    """Serves each goal by the outer loop, which starts from the last answer."""
 
     def __init__(self, A: Any, b: Any, options: Options, keep: bool) -> None:
         given = _supported(checked(options))
-        L, self._given = given.get("regularizer"), small_options(given)
-        problem = self.problem = Problem(A, b, given, keep, declares_complex(L))
-        self.settings = configure(given, problem, CALLERS_SOLVE)[0]
+        L = given.get("regularizer")
+        problem = SingleProblem(A, b, given, keep, declares_complex(L))
+        super().__init__(problem, given, CALLERS_SOLVE)
         if "max_iter" not in given:
             self.settings = self.settings.with_limits(
                 max_iter=ROUNDS * self.settings.limits.max_iter
             )
-        self._progress, self._billed = given.get("progress", False), 0
+        self._billed = 0
         with problem.backend.active():
             self._box = checked_box(given["bounds"], problem) if "bounds" in given else None
             self.pencil = Pencil(problem, L, self._box, self.settings)
         self.memory = given.get("max_vectors"), given.get("reorthogonalize")
         self.course = Course(self.pencil, self.memory)
-        self.choice: float | None = None  # the multiplier of `auto`, once it is known
 
     def arguments(self) -> tuple[Array, dict[str, Any]]:
-        """The b and the options of a kept session. Only L is still the caller's."""
-        backend, shape = self.problem.backend, self.problem.x_shape
-        b, own = self.problem.own_vectors()
-        if box := self._box:
-            bounds = tuple(
-                backend.deliver(backend.reshape(end, shape)) for end in (box.lower, box.upper)
-            )
-            return b, self._given | own | {"bounds": bounds}
-        return b, self._given | own
+        """The bounds are the session's own copies too. Only L is still the caller's."""
+        b, options = super().arguments()
+        if self._box:
+            deliver = self.problem.deliver
+            options["bounds"] = (deliver(self._box.lower), deliver(self._box.upper))
+        return b, options
 
-    def run(self, goals: Sequence[Goal]) -> list[Result]:
-        """A result for each goal. Give the goals with the largest multiplier first."""
-        return self.present(lambda: self._results(goals))
-
-    def present(self, work: Callable[[], list[Result]]) -> list[Result]:
-        """Any work on this problem, under one progress bar."""
-        return presented(work, self.settings, self._progress)
-
-    def _results(self, goals: Sequence[Goal]) -> list[Result]:
+    def _solve(self, goals: Sequence[Goal]) -> list[Result]:
         deadline = Deadline(self.settings.limits.time_limit)
-        with self.problem.backend.active():
-            return [self.result(g, self.course.answer(g, self.settings, deadline)) for g in goals]
+        return [self.result(g, self.course.answer(g, self.settings, deadline)) for g in goals]
 
     def result(self, goal: Goal, outcome: Outcome) -> Result:
         problem, pencil, box, z = self.problem, self.pencil, self._box, outcome.x

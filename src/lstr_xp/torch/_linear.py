@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._batch.run import run_batch
+from .._batch.session import BatchSession
 from .._engine.options import Options
-from .._engine.session import Session
+from .._engine.session import KrylovSession
 from .._operators.operator import Operator
 from .._settings import Deadline, InnerSolve, StoppingMode
 from .._status import Status
@@ -41,8 +41,8 @@ class Linear:
     def __init__(self, model: Model, deadline: Deadline) -> None:
         self._model, self._rows, self._deadline = model, model.rows, deadline
         self.limit, self._is_direct = LIMIT, isinstance(model.rows, HostRows) and model.n <= SHORT
-        self._kept: tuple[Array, Array, Session] | None = None  # r and w, and their space
-        self._last: Session | None = None
+        self._kept: tuple[Array, Array, KrylovSession] | None = None  # r and w, and their space
+        self._last: KrylovSession | None = None
 
     def lengthen(self, factor: float) -> None:
         self.limit, self._kept = int(factor * self.limit), None
@@ -92,7 +92,7 @@ class Linear:
             else:
                 A = (J[0] * weights[:, None]).T
             options = self._options(int((weights != 0).sum()))
-            session = Session(A, r[0] / -float(point.norm[0]), options, False, BARE)
+            session = KrylovSession(A, r[0] / -float(point.norm[0]), options, False, BARE)
             self._kept = (r, w, session) if r is point.r else self._kept
         self._last, (result,) = session, session.run([goal])
         z = result.x[None] * (np.nan if result.status is Status.NOT_FINITE else 1.0)
@@ -105,9 +105,9 @@ class Linear:
         A = point.J * w[:, :, None]
         for place, count in self._alike(w != 0):
             items = place if isinstance(place, slice) else place[0][:, 0]
-            options, given = self._options(count), values[items]
+            options = self._options(count)
             stack = xp.swapaxes(A[place], 1, 2)
-            found = run_batch(stack, b[items], kind, lambda _, v=given: v, options, BARE)  # type: ignore[misc]
+            found = BatchSession(stack, b[items], options, BARE).run(kind, values[items])
             z[place], scalars[:, items] = (
                 found.x,
                 (found.x_norm, found.multiplier, found.iterations),
