@@ -24,7 +24,7 @@ class Bench:
         self.xp, self.precision = cupy.cupy, precision_of(dtype)
         self.backend = CupyBackend(self.xp.empty(1, dtype), None)
         self._single = self.backend.vectors(self.precision, 1)
-        self._stacked = self.backend.stacked(self.precision)
+        self._stacked = self.backend.batched_vectors(self.precision)
         self._random = np.random.default_rng(0)
 
     def vectors(self, shape):

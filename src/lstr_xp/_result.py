@@ -8,7 +8,7 @@ from math import inf
 from types import FrameType
 from typing import Any
 
-from ._backends.runtime import cached_property, is_relay
+from ._backends.runtime import cached_property, is_compiler_frame
 from ._iteration.messages import accuracy_warning
 from ._iteration.outcome import Iteration, Outcome, SearchHistory, restored_history, stored_history
 from ._status import SUCCESSES, Status
@@ -139,7 +139,7 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
         caller = frame.f_back
         level += 1
         # Another library's wrapper around a function of this package is not the caller either.
-        if caller and is_relay(caller):
+        if caller and is_compiler_frame(caller):
             caller = caller.f_back
             level += 1
         frame = caller

@@ -1,6 +1,6 @@
 """`solve` and `solve_batch`. These and `Solver` all take the same four steps.
 
-1. `pose` rewrites weights, trees and foreign operators into a plain A and b (`_inputs/`).
+1. `rewrite_inputs` rewrites weights, trees and foreign operators into a plain A and b (`_inputs/`).
 2. A tape keeps what a PyTorch gradient will need (`_autograd/`).
 3. A session finds the results (`_engine/session.py`).
 4. The tape attaches the gradient, each x gets the caller's form, and any warning is given.
@@ -16,7 +16,7 @@ from ._batch.result import BatchResult
 from ._batch.session import BatchSession
 from ._engine.options import Options, checked, nonnegative, positive, positives
 from ._engine.session import KrylovSession, SingleSession
-from ._inputs import pose
+from ._inputs import rewrite_inputs
 from ._outer import OuterSession
 from ._result import AccuracyWarning, Result, reported, warn
 from ._subproblem.goal import Goal, Multiplier, NoiseNorm, Radius
@@ -95,11 +95,11 @@ def solve(A: Any, b: Any, radius: float, **options: Unpack[Options]) -> Result:
     (array([0.6, 0.8]), 16.0)
     """
     goals = [Radius(positive("radius", radius))]
-    posed = pose(A, b, options)
-    tape = tape_for(posed.A, posed.b, posed.options)
-    results = open_session(tape.A, posed.b, posed.options, keep=False).run(goals)
+    inputs = rewrite_inputs(A, b, options)
+    tape = tape_for(inputs.A, inputs.b, inputs.options)
+    results = open_session(tape.A, inputs.b, inputs.options, keep=False).run(goals)
     (result,) = tape.attach(results, goals, [radius])
-    return reported(posed.result(result))
+    return reported(inputs.result_for_caller(result))
 
 
 @uncompiled
@@ -142,14 +142,14 @@ def solve_batch(
     name, value = _one_goal(radius=radius, multiplier=multiplier, noise_norm=noise_norm)
     _check_batch_options(options, name)
     kind = GOAL_OF_ARGUMENT[name]
-    posed = pose(A, b, options, batch=True)
-    tape = tape_for(posed.A, posed.b, posed.options)
-    session = BatchSession(tape.A, posed.b, posed.options)
+    inputs = rewrite_inputs(A, b, options, batch=True)
+    tape = tape_for(inputs.A, inputs.b, inputs.options)
+    session = BatchSession(tape.A, inputs.b, inputs.options)
     values = _value_per_item(name, value, session.problem.size)
-    solved = session.run(kind, posed.numbers(kind, values))
+    solved = session.run(kind, inputs.batch_goals_for_engine(kind, values))
     del session  # It holds a copy of b.
-    x = tape.attach_batch(solved.x, solved._items, kind, posed.value(kind, value))
-    result = posed.batch(x, solved._items)
+    x = tape.attach_batch(solved.x, solved._items, kind, inputs.gradient_carrier(kind, value))
+    result = inputs.batch_for_caller(x, solved._items)
     _warn_of_items(result)
     return result
 

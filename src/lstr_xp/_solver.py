@@ -17,8 +17,8 @@ from ._autograd import SolverArguments, tape_for
 from ._backends.runtime import uncompiled
 from ._engine import options as _options
 from ._engine.options import Options
-from ._inputs import pose
-from ._inputs.trees import mapped
+from ._inputs import rewrite_inputs
+from ._inputs.trees import map_leaves
 from ._result import Result, reported
 from ._solve import open_session
 from ._storage import numbered, opened
@@ -27,7 +27,7 @@ from ._subproblem.goal import Goal, Multiplier, NoiseNorm, Radius
 # These options may hold tensors in containers.
 TREE_OPTIONS = "scale", "center", "bounds", "weights"
 # A copy of a solver makes these attributes anew.
-UNCOPIED_ATTRIBUTES = "_posed", "_tape", "_session", "_busy"
+UNCOPIED_ATTRIBUTES = "_engine_inputs", "_tape", "_session", "_busy"
 
 
 class Solver:
@@ -114,18 +114,20 @@ class Solver:
         with self._running():
             result = choose(self._session)
             (result,) = self._tape.attach([result], [Multiplier(result.multiplier)], [None])
-        return reported(self._posed.result(result))
+        return reported(self._engine_inputs.result_for_caller(result))
 
     def _open(self, arguments: SolverArguments) -> None:
-        posed = self._posed = pose(*arguments, keep=True)
-        self._tape = tape_for(posed.A, posed.b, posed.options, keep=True)
-        self._session = open_session(self._tape.A, posed.b, posed.options, keep=True)
+        inputs = self._engine_inputs = rewrite_inputs(*arguments, keep=True)
+        self._tape = tape_for(inputs.A, inputs.b, inputs.options, keep=True)
+        self._session = open_session(self._tape.A, inputs.b, inputs.options, keep=True)
         # In a copy, these are the arguments that it has yet to open.
         self._pending: SolverArguments | None = None
 
     def _arguments(self) -> SolverArguments:
         """The arguments that pose this solver's problem again, in the caller's form."""
-        return self._posed.arguments(self._tape.arguments(*self._session.arguments()))
+        return self._engine_inputs.arguments_for_copy(
+            self._tape.arguments(*self._session.arguments())
+        )
 
     def _path(
         self, kind: type[Goal], name: str, given: Any, check: Callable[[str, Any], float]
@@ -145,9 +147,9 @@ class Solver:
     def _run(self, goals: Sequence[Goal], values: Sequence[Any]) -> list[Result]:
         """`values` holds the caller's own number for each goal, which may carry a gradient."""
         with self._running():
-            goals, values = self._posed.goals(goals, values)
+            goals, values = self._engine_inputs.goals_for_engine(goals, values)
             results = self._tape.attach(self._session.run(goals), goals, values)
-            results = [self._posed.result(result) for result in results]
+            results = [self._engine_inputs.result_for_caller(result) for result in results]
         return [reported(result) for result in results]
 
     @contextmanager
@@ -189,10 +191,10 @@ class _CopiedArguments(SolverArguments):
         if not getattr(A, "is_leaf", True):
             A = _detached(A)
         detached = {
-            name: mapped(_detached, value) if name in TREE_OPTIONS else _detached(value)
+            name: map_leaves(_detached, value) if name in TREE_OPTIONS else _detached(value)
             for name, value in options.items()
         }
-        return A, mapped(_detached, b), detached
+        return A, map_leaves(_detached, b), detached
 
 
 def _detached(value: Any) -> Any:

@@ -127,7 +127,7 @@ def test_a_backward_product_serves_all_items():
 
 
 @shapes
-@pytest.mark.parametrize("copies", [1, 3], ids=["few", "screened"])
+@pytest.mark.parametrize("copies", [1, 3], ids=["few", "batched"])
 @pytest.mark.parametrize("form", ["stack", "operator"])
 @pytest.mark.parametrize("name", ["radius", "multiplier", "noise_norm"])
 def test_each_goal_against_finite_differences(shape, copies, form, name):

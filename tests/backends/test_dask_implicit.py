@@ -21,7 +21,7 @@ class Dask(Backend):
 class DaskCase(Case):
     """A seeded problem in random chunks."""
 
-    crowds = 0
+    batched_share = 0
 
     def __init__(self, seed):
         super().__init__(seed, [Dask()])

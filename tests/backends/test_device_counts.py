@@ -145,7 +145,7 @@ def batch(backend, items, form="shared"):
 @pytest.mark.parametrize(
     ("options", "operations"),
     [({}, 6.2), ({"callback": lambda step: False}, 6.2), ({"reorthogonalize": True}, 13.2)],
-    ids=["screened", "watched", "orthogonal"],
+    ids=["batched", "watched", "orthogonal"],
 )
 @pytest.mark.parametrize(("form", "items"), [("shared", 2), ("stack", 9), ("shared", 40)])
 def test_an_iteration_of_a_batch_does_not_grow_with_it(

@@ -39,7 +39,7 @@ def test_a_tolerance_stops_the_first_iteration_that_meets_it(problem, radius, na
     result = solved(NUMPY, A, b, radius, **options)
     assert gradient(A, b, result) <= 1.01 * tolerance
     met = next(step for step in result.history if step.gradient_norm <= tolerance).iteration
-    goes_on = level < 1e-8 and radius == np.inf  # until x itself can be vouched for
+    goes_on = level < 1e-8 and radius == np.inf  # until x itself is confirmed
     assert goes_on or result.iterations <= met
     options["max_iter"] = min(met, result.iterations) - 1
     earlier = solved(NUMPY, A, b, radius, status=Status.MAX_ITER, **options)

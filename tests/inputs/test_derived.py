@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lstr_xp import ConvergenceWarning, Operator, Status, solve, solve_batch
-from lstr_xp._inputs import pose
+from lstr_xp._inputs import rewrite_inputs
 from tests.support.backends import BACKENDS
 from tests.support.oracle import Oracle, random_problem, relative_error
 
@@ -51,7 +51,9 @@ def test_complex_and_real_linear_maps(library):
 
 def test_a_regularizer(library):
     L = Operator(lambda x: (x[1:] - x[:-1], {"sum": x.sum()}), x_shape=(5, 1))
-    L = pose(library.asarray(A), library.asarray(B), {"regularizer": L}).options["regularizer"]
+    L = rewrite_inputs(library.asarray(A), library.asarray(B), {"regularizer": L}).options[
+        "regularizer"
+    ]
     dense, v = np.r_[np.diff(np.eye(5), axis=0), np.ones((1, 5))], B[:5]
     assert relative_error(library.result(L.matvec(library.asarray(v))), dense @ v) < 1e-6
     back = library.result(L.rmatvec(library.asarray(v)))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from lstr_xp import Operator, Solver, solve, solve_batch
-from lstr_xp._inputs import pose
+from lstr_xp._inputs import rewrite_inputs
 from tests.support.oracle import Oracle, random_problem, relative_error
 
 A, B = random_problem(12, 5)
@@ -229,7 +229,7 @@ def test_matrices_with_such_attributes_stay_matrices():
         A, columns=["A", "A_adjoint", "H", "adjoint", "x"]
     )
     for matrix in (frame, A.view(np.matrix), pytest.importorskip("scipy.sparse").csr_matrix(A)):
-        assert pose(matrix, B, {}).A is matrix
+        assert rewrite_inputs(matrix, B, {}).A is matrix
 
 
 def test_an_adjoint_that_is_missing():
@@ -243,7 +243,7 @@ def test_an_adjoint_that_is_missing():
 
 
 def posed_regularizer(L, operator=A, b=B):
-    posed = pose(operator, b, {"regularizer": L})
+    posed = rewrite_inputs(operator, b, {"regularizer": L})
     if isinstance(posed.A, Operator):
         posed.A.rmatvec(posed.b)  # as every solve begins
     return posed.options["regularizer"]

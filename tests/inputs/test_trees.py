@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from lstr_xp import Operator, Solver, solve, solve_batch
-from lstr_xp._inputs import pose
+from lstr_xp._inputs import rewrite_inputs
 from tests.support.oracle import Oracle, random_problem, relative_error
 
 A, B = random_problem(12, 5)
@@ -162,7 +162,7 @@ def test_products_may_return_a_list_of_the_items(count):
 
 def test_bounds_become_vectors():
     bounds = {"image": np.arange(2), "rest": None}, 5
-    lower, upper = pose(TREES, as_b(B), {"bounds": bounds}).options["bounds"]
+    lower, upper = rewrite_inputs(TREES, as_b(B), {"bounds": bounds}).options["bounds"]
     assert (lower.tolist(), upper) == ([0, 1, 0, 1, -np.inf], 5)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from lstr_xp import ConvergenceWarning, Operator, Solver, Status, solve, solve_batch
-from lstr_xp._inputs import pose
+from lstr_xp._inputs import rewrite_inputs
 from tests.support.oracle import Oracle, random_problem, relative_error
 
 M, N = 12, 5
@@ -55,7 +55,7 @@ def test_every_form_drops_rows_that_are_not_finite(backend, form):
 def test_a_matrix_stays_a_matrix_and_unchanged(form):
     A, b, w = spoilt("complex128")
     given = A.copy() if form == "dense" else pytest.importorskip("scipy.sparse").csr_array(A)
-    assert type(pose(given, b, {"weights": w}).A) is type(given)
+    assert type(rewrite_inputs(given, b, {"weights": w}).A) is type(given)
     result = solve(given, b[:, None], 1.0, weights=w)
     assert result.x.shape == (N, 1)
     assert_solves(result, result.x, truth(A, b, w))

@@ -13,7 +13,7 @@ SHAPES = [(2, 2), (3, 2), (5, 2), (3, 7), (8, 5), (11, 4), (40, 10)]
 
 
 def by_each_front_end(A, b):
-    """The least-squares solution from `solve`, from a `Solver` and from a screened batch."""
+    """The least-squares solution from `solve`, from a `Solver` and from a batched search."""
     yield solve(A, b, np.inf)
     yield Solver(A, b, reorthogonalize=False).tikhonov(0.0)
     yield solve_batch(A, np.stack([b] * 8), np.inf)[0]

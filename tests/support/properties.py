@@ -36,7 +36,7 @@ from .tuning import always_reduced, always_tuned, as_on_a_device
 
 # A failure is honest, but on exact products only these have a cause that the case can give.
 LIMITS = {Status.MAX_ITER, Status.MAX_BOUNDARY_ITER, Status.PRECISION_LIMIT}
-FEW = 2  # items of a crowd; the solver would not screen so few
+FEW = 2  # The items of a batch that is made to take the batched path, although it is so small.
 
 
 def matrix(rng, dtype):
@@ -90,7 +90,7 @@ def times_rows(stack, rows):
 class Case:
     """A problem of order 1 for the oracle, and the same in other units for the solver."""
 
-    crowds = 0.1
+    batched_share = 0.1
     reductions = 2  # in seven
 
     def __init__(self, seed, backends):
@@ -137,13 +137,17 @@ class Case:
         return max(radius, self.least_norm)
 
     def run(self):
-        """The statuses from one of the front ends; for some seeds, from a crowd as well."""
+        """The statuses from one of the front ends; for some seeds, from a batched search too."""
         statuses = self.run_a_front_end()
-        return statuses + self.run_a_crowd() if self.rng.random() < self.crowds else statuses
+        return (
+            statuses + self.run_a_batched_search()
+            if self.rng.random() < self.batched_share
+            else statuses
+        )
 
-    @mock.patch("lstr_xp._batch.dispatcher.FEW", FEW)
-    def run_a_crowd(self):
-        """Items that are screened together, with each kind of goal."""
+    @mock.patch("lstr_xp._batch.dispatcher.LEAST_BATCHED_ITEMS", FEW)
+    def run_a_batched_search(self):
+        """Items that are searched together, with each kind of goal."""
         (A, b), xp = self.operands(), self.backend.xp
         if self.form == "operator":
             stack = xp.stack([self.backend.asarray(self.A * self.a_unit)] * FEW)

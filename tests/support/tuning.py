@@ -29,7 +29,7 @@ def never_tuned():
 
 
 def as_on_a_device():
-    """A context in which each library whose scalars must be read advances in blind bursts."""
+    """A context in which each library whose scalars must be read advances in bursts."""
     return mock.patch.object(Backend, "remote", property(lambda self: self.xp is not np))
 
 

@@ -139,5 +139,5 @@ def _lane(
         (b.shape[0], n), A.cost, itemsize, outer.settings.limits.max_iter, *outer.memory
     )
     orthogonal = 0 if inspection.mismatch else plan.orthogonal
-    plan = plan._replace(orthogonal=orthogonal, ahead=pencil.remote)
+    plan = plan._replace(orthogonal=orthogonal, uses_bursts=pencil.remote)
     return Lane(LstrRunner(Driver(A, b, unit), vectors, n, plan, inspection))

@@ -128,7 +128,8 @@ class Survey:
         self._probe = self._probe or self.data.beside(_random_signs(vectors, self._b))
         # If b's vectors are lost, x takes a third run, and there is no step to spare.
         plain = Settings(
-            Tolerances(vectors.eps), Limits(self.data.k + self.data.lstr.krylov.basis.holding)
+            Tolerances(vectors.eps),
+            Limits(self.data.k + self.data.lstr.krylov.basis.stores_new_vectors),
         )
         # The first steps are made even if the time is up, since there is no choice without them.
         run = replace(self._watch.over(plain), callback=None) if self._probe.k else plain

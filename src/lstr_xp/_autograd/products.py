@@ -15,7 +15,7 @@ from .._backends.backend import dtype_name, is_complex
 from .._backends.torch.backend import TorchBackend, may_round
 from .._backends.vectors import Product
 from .._batch.problem import BatchProblem
-from .._operators.complex import ComplexAdapter, ComplexConversions, FieldCase, OnReals
+from .._operators.complex import ComplexAdapter, ComplexConversions, FieldCase, RealArgumentProduct
 from .._operators.operator import ComplexLinear, Operator, stands_for_matrix
 from .._typing import PerItem
 
@@ -185,7 +185,7 @@ def operator_products(
     u_dtype = complex_dtype if rmatvec_takes_complex else real_dtype
     if rmatvec_takes_complex and not x.is_complex():
         case = FieldCase.PACKED_DATA
-        matvec = OnReals(backend, matvec)
+        matvec = RealArgumentProduct(backend, matvec)
     elif x.is_complex() and not b.is_complex():
         u = random_rows((count, m), x.real).to(u_dtype)
         case = _case_of_complex_x_and_real_b(matvec, rmatvec, u)

@@ -45,7 +45,7 @@ import torch
 from torch import Tensor
 
 from .._backends.runtime import cached_property
-from .._batch.result import ItemResults, among
+from .._batch.result import ItemResults, has_status_among
 from .._settings import StoppingMode
 from .._status import Status
 from .._subproblem.goal import Goal, Multiplier, NoiseNorm
@@ -82,7 +82,7 @@ class SolveSummary(NamedTuple):
         statuses = items.fields["status"]
         return cls(
             statuses=statuses,
-            is_stationary=among(statuses, STATIONARY_STATUSES),
+            is_stationary=has_status_among(statuses, STATIONARY_STATUSES),
             multipliers=items.fields["multiplier"],
             on_boundary=items.fields["on_boundary"],
             goal_type=goal_type,

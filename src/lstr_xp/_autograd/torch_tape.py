@@ -24,7 +24,7 @@ from .._backends.torch.autograd import (
 from .._batch.result import ItemResults
 from .._engine.options import Options, checked
 from .._engine.region import lacks_column_axis
-from .._engine.session import is_origin
+from .._engine.session import is_zero_radius
 from .._operators.complex import ComplexAdapter, FieldCase
 from .._operators.operator import is_matrix_free, stands_for_matrix
 from .._result import Result
@@ -174,7 +174,7 @@ class TorchTape(Tape):
 
     def _summary(self, items: ItemResults, goal: Goal, is_batch: bool) -> SolveSummary:
         summary = SolveSummary.of(items, type(goal), checked(self._options), is_batch)
-        if is_origin(goal):
+        if is_zero_radius(goal):
             # For a zero radius, x is the centre whatever A and b are.
             return summary._replace(multipliers=np.array([inf]), on_boundary=np.array([False]))
         return summary
@@ -216,7 +216,7 @@ class TorchTape(Tape):
         node: Any = SolveNode.apply
         rows: Tensor = node(metadata, NodeConstants(vectors.x, residual_parts, images), *inputs)
 
-        if is_origin(goal) and goal_value is not None:
+        if is_zero_radius(goal) and goal_value is not None:
             # The radius is zero, so this term leaves x as it is, and only adds dx/dΔ.
             with torch.no_grad():
                 A = matrix_products(matrix, vectors.b) if snapshot is None else snapshot.products

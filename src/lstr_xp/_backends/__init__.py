@@ -30,7 +30,7 @@ speed, let the subclass return your own versions of the following. `jax.py` is a
     `subtract` or `add_ratio`, and `square`) and `orthogonalize` (built from `project_out`), so fuse
     those first. Override `read` if the library has a cheaper transfer to the host, and
     `raise_unless_out_of_memory` if it reports a failed allocation with an error of its own.
-`BatchedVectors`, from `Backend.stacked`
+`BatchedVectors`, from `Backend.batched_vectors`
     Override `dot`, `add_ratio` and `project_out` for speed, `put` if arrays are immutable, and
     `fetch` if DLPack cannot bring an array to the host. Set `fixed_shapes` if the library compiles
     a program for each new shape.

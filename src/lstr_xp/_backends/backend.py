@@ -18,17 +18,17 @@ import numpy as np
 
 from .._typing import Array, HostArray
 from .batched import BatchedVectors
-from .gram import Pass, gram
+from .gram import GramRequest, gram
 from .runtime import loading
 from .vectors import (
-    SAFE,
+    FLUSH_SAFE_SIZE,
     InPlaceVectors,
     LinearMap,
     MatrixProducts,
     Precision,
     Product,
     Vectors,
-    at_risk,
+    flushing_may_spoil,
     precision_of,
     to_list,
 )
@@ -73,7 +73,7 @@ class Backend:
     arrays to unwrap, or to refuse          `accept`, `accept_matrix`, `deliver`
     sparse matrices                         `accept_matrix`, `products`, `has_gram`,
                                             `weigh_rows`
-    writable arrays, or fused kernels       `vectors`, `stacked`
+    writable arrays, or fused kernels       `vectors`, `batched_vectors`
     a way to read A once for both products  `matrix_map`
     memory layouts and views                `packed`, `as_reals`, `as_complex`
     matrix products in reduced precision    `active` to turn them off, or else `has_gram`
@@ -233,7 +233,7 @@ class Backend:
             return InPlaceVectors(self.xp, self.device, precision)
         return Vectors(self.xp, self.device, precision)
 
-    def stacked(self, precision: Precision) -> BatchedVectors:
+    def batched_vectors(self, precision: Precision) -> BatchedVectors:
         """The kernels for a batch."""
         return BatchedVectors(self.xp, self.device, precision)
 
@@ -281,19 +281,19 @@ class Backend:
         """Whether `gram` may be used: A is dense, and matrix products have full precision."""
         return not hasattr(matrix, "nnz")
 
-    def gram(self, matrix: Array, dtype: str, asked: Pass) -> tuple[Array, Array]:
+    def gram(self, matrix: Array, dtype: str, asked: GramRequest) -> tuple[Array, Array]:
         """The Gram matrix and the products with b that `asked` describes, as NumPy arrays.
 
-        The second result is None if no b is given. `asked.turn` is a NumPy array too.
+        The second result is None if no b is given. `asked.right_factor` is a NumPy array too.
         """
-        if asked.turn is not None:
-            asked = asked._replace(turn=self.adopt(asked.turn, dtype))
+        if asked.right_factor is not None:
+            asked = asked._replace(right_factor=self.adopt(asked.right_factor, dtype))
 
         def to_working_dtype(block: Array) -> Array:
             return self.cast(block, dtype)
 
         gram_matrix, b_products = gram(self.xp, to_working_dtype, self.conj, matrix, asked)
-        fetch = self.stacked(precision_of(dtype)).fetch
+        fetch = self.batched_vectors(precision_of(dtype)).fetch
         if asked.b is None:
             return fetch(gram_matrix), None
         return fetch(gram_matrix), fetch(b_products)
@@ -397,7 +397,7 @@ def is_complex(dtype: Any) -> bool:
     return dtype_name(dtype).startswith("complex")
 
 
-# --- Arguments that a flush to zero has spoilt. `vectors.at_risk` explains the risk. ---
+# --- Arguments that a flush to zero has spoilt. `vectors.flushing_may_spoil` explains the risk. ---
 
 
 def spoils_b(backend: Backend, b: Array, peak: float, centred: bool) -> bool:
@@ -406,14 +406,14 @@ def spoils_b(backend: Backend, b: Array, peak: float, centred: bool) -> bool:
     b is the caller's array in its own dtype, and `peak` is the largest magnitude in b − A center.
     `centred` says whether there is a center.
     """
-    if not peak < SAFE:
+    if not peak < FLUSH_SAFE_SIZE:
         return False
     dtype = backend.working_dtype(b=b.dtype)
     n = prod(b.shape)
     (peak_of_b,) = backend.peaks(backend.reshape(backend.cast(b, dtype), (1, n)))
     peak = max(peak, peak_of_b)
     vectors = backend.vectors(precision_of(dtype), n)
-    if not at_risk(vectors, peak, n):
+    if not flushing_may_spoil(vectors, peak, n):
         return False
     if centred and peak:
         return True  # What the product A center has lost cannot be seen afterwards.

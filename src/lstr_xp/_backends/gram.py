@@ -18,8 +18,8 @@ GRAM_BLOCK_ENTRIES = 2**20
 MIN_BLOCK_ASPECT = 4
 
 
-class Pass(NamedTuple):
-    """A request for ZᴴZ and Zᴴb, where Z = Ã · turn for a tall A, and Z = Ãᴴ for a wide A.
+class GramRequest(NamedTuple):
+    """A request for ZᴴZ and Zᴴb, where Z = Ã · right_factor for a tall A, and Z = Ãᴴ for a wide A.
 
     A may be a stack of matrices, and then the other arrays have the same leading axis.
     """
@@ -27,7 +27,7 @@ class Pass(NamedTuple):
     tall: bool
     b: Array | None  # The right-hand sides, as rows. Only a tall A has them.
     weights: Array | None  # The weights of the columns of A.
-    turn: Array | None = None  # A square right factor for a tall A, as in CholeskyQR2.
+    right_factor: Array | None = None  # A square right factor for a tall A, as in CholeskyQR2.
 
 
 def gram(
@@ -35,7 +35,7 @@ def gram(
     cast: Callable[[Array], Array],
     conjugate: Callable[[Array], Array],
     A: Array,
-    asked: Pass,
+    asked: GramRequest,
 ) -> tuple[Array, Array]:
     """ZᴴZ, and a matrix with the row [Zᴴb, ‖b‖²] for each b, or 0 if no b is given.
 

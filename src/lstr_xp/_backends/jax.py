@@ -128,9 +128,9 @@ class JaxBackend(Backend):
         vectors: Vectors = _shared_kernels(JaxVectors, self.device, precision)
         return vectors
 
-    def stacked(self, precision: Precision) -> BatchedVectors:
-        stacked: BatchedVectors = _shared_kernels(JaxBatchedVectors, self.device, precision)
-        return stacked
+    def batched_vectors(self, precision: Precision) -> BatchedVectors:
+        batched_vectors: BatchedVectors = _shared_kernels(JaxBatchedVectors, self.device, precision)
+        return batched_vectors
 
     # --- The caller's own arrays, and an adjoint by automatic differentiation ---
 

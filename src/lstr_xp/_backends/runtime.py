@@ -152,6 +152,6 @@ def _exclude_from_compilation(wrapper: Any) -> None:
         skip_code(wrapper.__code__)
 
 
-def is_relay(frame: FrameType | None) -> bool:
+def is_compiler_frame(frame: FrameType | None) -> bool:
     """Whether this is the frame that the compiler puts between `uncompiled` and its function."""
     return frame is not None and frame.f_globals.get("__name__", "").startswith(DYNAMO_MODULE)

@@ -3,7 +3,7 @@
 - `Precision` describes the working dtype. A *unit* is a power of two, so scaling by it is exact.
 - `Vectors` and `InPlaceVectors` are the vector kernels, for immutable and for writable arrays.
 - `LinearMap` applies A and Aᴴ to flat vectors.
-- `at_risk` and `spoils_x` guard against devices that flush subnormal numbers to zero.
+- `flushing_may_spoil` and `spoils_x` guard against devices that flush subnormal numbers to zero.
 
 The docstring of the package lists the contracts that every subclass keeps. In short: a kernel
 returns its result, `out` is only an offer, and "y ← …" means that y may be overwritten.
@@ -33,9 +33,9 @@ SPARSE_COST = 3
 # The relative loss from flushing, in units of eps, that still counts as ordinary rounding error.
 # This is an empirical margin: a smaller one would refuse more solves whose x is accurate.
 HARMLESS_FLUSH_LOSS = 8.0
-# A vector with an entry of this size is never `at_risk`, whatever its dtype and length: the bound
-# there is about 10⁻³² √n in single precision.
-SAFE = 1e-20
+# A vector with an entry of this size is never `flushing_may_spoil`, whatever its dtype and length:
+# the bound there is about 10⁻³² √n in single precision.
+FLUSH_SAFE_SIZE = 1e-20
 
 # Orthogonal vectors as the rows of a matrix, and the vector of their squared norms.
 Block: TypeAlias = tuple[Array, Array]
@@ -481,7 +481,7 @@ class LinearMap:
         u, square = self.vectors.update(self.forward(v), c, u, gain, u)
         return u, self.adjoint(u), square
 
-    def blind_sweep(self, v: Array, u: Array, c: float, times: Scalar) -> SweepReply:
+    def unscaled_sweep(self, v: Array, u: Array, c: float, times: Scalar) -> SweepReply:
         """u ← u − Av/(c · times), for an unscaled step. Returns (u, Aᴴu, ‖u‖²).
 
         The scalar `times` may still be on the device, and is not read.
@@ -493,7 +493,7 @@ class LinearMap:
 # --- Devices that flush subnormal numbers to zero ---
 
 
-def at_risk(vectors: Vectors, size: PerItem, n: int) -> PerItem:
+def flushing_may_spoil(vectors: Vectors, size: PerItem, n: int) -> PerItem:
     """Whether flushing to zero may spoil a vector of this size and of length n on this device.
 
     CuPy's kernels and JAX on a CPU take subnormal numbers for zero. There n entries may lose
@@ -516,7 +516,7 @@ def _flushes_subnormals(vectors: Vectors) -> PerItem:
 
 def spoils_x(vectors: Vectors, x: Array, factor: float, exact: Array) -> bool:
     """Whether x, which was formed as factor · exact, has lost a significant part to flushing."""
-    if not at_risk(vectors, factor, x.shape[0]):
+    if not flushing_may_spoil(vectors, factor, x.shape[0]):
         return False
     _, loss_square = vectors.update(exact, 1 / factor, x, 1.0, None)  # ‖exact − x / factor‖²
     loss_square, exact_square = vectors.read([loss_square, vectors.square(exact)])

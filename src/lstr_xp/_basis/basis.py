@@ -110,7 +110,7 @@ class KrylovBasis:
         self._recurrence: LsqrRecurrence | None = None
 
     @property
-    def holding(self) -> bool:
+    def stores_new_vectors(self) -> bool:
         """Whether each new vector goes into the storage."""
         return self.state in STORING_STATES
 

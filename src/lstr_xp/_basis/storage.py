@@ -51,7 +51,7 @@ class BasisPlan(NamedTuple):
     # The vectors are complex, but orthogonal only in Re xᴴy.
     real: bool = False
     # A read is expensive, so steps are made in bursts, before the search asks for them.
-    ahead: bool = False
+    uses_bursts: bool = False
 
     def within(self, capacity: int) -> "BasisPlan":
         """The plan for a smaller capacity."""

@@ -1,4 +1,22 @@
-"""Takes a group of items through the iteration: together while it can, and the rest one by one."""
+"""The dispatcher of a batch, which gives each item the cheapest of three paths that serves it.
+
+===========  ======================  =============================  ===========================
+Path         Steps                   Search and verification        For
+===========  ======================  =============================  ===========================
+Batched      `BatchedGolubKahan`     `BatchedSearch` and            An item whose gradient falls
+                                     `BatchedVerifier`              steadily, and whose x passes
+                                                                    with no warning
+Shared       `BatchedGolubKahan`,    Its own `Lstr`                 Any other item; and all, if
+steps        seen through a                                         they are few or have an option
+             `BatchItemKrylov`                                      that watches each iteration
+Alone        Its own, with products  Its own `Lstr`                 An item that outlasts the
+             shared by `Lockstep`                                   shared steps or drops out of
+                                                                    them; and all, if the basis
+                                                                    cannot be stored
+===========  ======================  =============================  ===========================
+
+An item only moves down this table, and keeps the steps that it has made.
+"""
 
 from collections.abc import Callable
 from math import inf
@@ -12,174 +30,215 @@ from .._iteration.lstr import Lstr
 from .._iteration.outcome import Cost, ErrorEstimates, Outcome
 from .._settings import Deadline, Settings, StoppingMode, is_strict
 from .._status import Status
-from .._subproblem.errors import TARGET_ERROR, Accuracy
+from .._subproblem.errors import Accuracy
 from .._subproblem.goal import NoiseNorm, Radius, Units, scaled_batch_goal
 from .._typing import Array, PerItem
 from .golub_kahan import BatchedGolubKahan, BatchItemKrylov
-from .lockstep import Group, Lockstep
+from .lockstep import ItemGroup, Lockstep
 from .result import BatchedHistories, OutcomeTable
 from .search import BatchedSearch
 from .verification import BatchedVerifier
 
-FEW = 8  # items, below which vectors across them are slower than floats
+# With fewer items, NumPy vectors across them are slower than a search in floats for each.
+LEAST_BATCHED_ITEMS = 8
+# An item's step costs about this many times `STEP_OVERHEAD` more when the item goes on alone. The
+# figure is empirical, and affects only the speed.
+LONE_STEP_OVERHEADS = 8
 
 
 class BatchDispatcher:
-    """Each item is screened, or follows the crowd with a search of its own, or goes alone."""
+    """Solves one group of items, and enters their outcomes in the batch's table."""
 
     def __init__(
         self,
-        group: Group,
+        group: ItemGroup,
         table: OutcomeTable,
         settings: Settings,
         plan: BasisPlan,
         deadline: Deadline,
         report: Callable[[int], None],
     ) -> None:
-        """`report` hears how many items are left."""
-        self._group, self._table, self._settings, self._plan = group, table, settings, plan
-        self._deadline, self._report = deadline, report
-        self._values = table.values[group.rows]
+        """`report` is called with the number of items that have yet to end."""
+        self._group = group
+        self._table = table
+        self._settings = settings
+        self._plan = plan
+        self._deadline = deadline
+        self._report = report
+        self._goal_values = table.values[group.rows]
         self._lockstep = Lockstep[list[Outcome]](group)
-        self._taken = np.zeros(group.size, bool)  # answered, or in the lockstep
-        self._shared = np.zeros(group.size, int)  # steps that the crowd made for a follower
+        # The item has its answer, or an iteration of its own.
+        self._is_dispatched = np.zeros(group.size, bool)
+        # For an item with its own iteration, the steps that the batch has made for it.
+        self._shared_steps = np.zeros(group.size, int)
 
     def run(self) -> Array:
-        """Fill in the table, and return the group's x."""
-        group, lockstep = self._group, self._lockstep
-        x = self._together()
-        self._hand_over(np.ones(group.size, bool), None)
-        lockstep.run(self._report)
-        rows = []
-        for i, (outcome,) in sorted(lockstep.results.items()):
-            outcome.cost.products += 2 * min(int(self._shared[i]), len(outcome.history))
-            rows.append(outcome.x)
-            self._table.enter(group.items[i], outcome)
-        if not rows:
-            return x
-        xp, sources = group.backend.xp, np.arange(group.size)
-        if len(rows) == group.size:
-            return xp.stack(rows)
-        sources[sorted(lockstep.results)] = range(group.size, group.size + len(rows))
-        return group.backend.take(xp.concat([x, xp.stack(rows)]), sources)
+        """Solve every item, and return the group's x."""
+        batched_x = self._run_together()
+        for item in self._dispatch(np.ones(self._group.size, bool)):
+            unit = float(self._group.units[item])
+            self._start_iteration(
+                item, KrylovSpace(self._group.vectors, self._group.n, unit, self._plan)
+            )
+        self._lockstep.run(self._report)
+        return self._collect(batched_x)
 
-    def _together(self) -> Array | None:
-        """Run the crowd. Returns x, with rows for the items that it has answered."""
-        if not (crowd := self._gather()):
+    def _run_together(self) -> Array | None:
+        """Make the shared steps, if possible. Returns x for the items on the batched path."""
+        if not self._can_share_steps():
             return None
-        units = Units(np.sqrt(crowd.steps[0].uu) / self._group.units, crowd.alpha)
-        self._answer_zeros(crowd, units)
-        screen = self._screen(crowd, units)
-        self._advance(crowd, screen)
-        crowd.running = False
-        x = self._answer_plain(screen, crowd, units)
-        self._hand_over(crowd.good > 0, crowd)
-        self._shared *= crowd.good
+        find_spread = self._settings.tolerances.mode is StoppingMode.FORWARD_ERROR
+        try:
+            process = BatchedGolubKahan(self._group, self._plan, find_spread)
+        except Exception as error:
+            self._group.vectors.raise_unless_out_of_memory(error)
+            return None
+        units = Units(np.sqrt(process.steps[0].uu) / self._group.units, process.first_alpha)
+        self._answer_zeros(process, units)
+        search = self._new_search(process, units)
+        self._iterate(process, search)
+        process.is_running = False
+        x = self._answer_batched(search, process, units)
+        self._share_steps_with(process.valid_steps > 0, process)
+        self._shared_steps *= process.valid_steps
         return x
 
-    def _advance(self, crowd: BatchedGolubKahan, screen: BatchedSearch) -> None:
-        """Make bursts for as long as enough items want them."""
-        wanted, count, max_iter = ~self._taken, 1, self._settings.limits.max_iter
-        ahead = self._plan.ahead or 0 < self._group.problem.cost <= STEP_OVERHEAD
-        while (
-            (wanted & crowd.sound).any() and not crowd.is_full and not self._deadline.has_passed()
-        ):
-            screen.take(crowd.burst(count, wanted, self._deadline))
-            self._lockstep.wake(self._lockstep.following())
-            self._hand_over(~screen.is_open & (screen.final_k == 0) & (crowd.good > 0), crowd)
-            following, wanted = self._lockstep.following(), screen.is_open.copy()
-            wanted[list(following)] = True
-            self._report(left := int(wanted.sum()))
-            if crowd.k == max_iter or self._is_thin(left):
-                break
-            strides = [1, *following.values(), screen.next_burst_length() if ahead else 1]
-            count = min(max(strides), max_iter - crowd.k)
+    def _can_share_steps(self) -> bool:
+        """The batched process writes its basis in place, and has no second pass."""
+        group, plan = self._group, self._plan
+        can_write = isinstance(group.vectors, InPlaceVectors) or group.batched_vectors.fixed_shapes
+        needs_one_pass = plan.compress or plan.capacity > self._settings.limits.max_iter > 0
+        return can_write and needs_one_pass and not self._deadline.has_passed()
 
-    def _gather(self) -> BatchedGolubKahan | None:
-        """A crowd holds its vectors and writes them in place. It has no second pass."""
-        group, plan, settings = self._group, self._plan, self._settings
-        writes = isinstance(group.vectors, InPlaceVectors) or group.stacked.fixed_shapes
-        holds = plan.compress or plan.capacity > settings.limits.max_iter > 0
-        if not (writes and holds and not self._deadline.has_passed()):
-            return None
-        try:
-            return BatchedGolubKahan(
-                group, plan, screen=settings.tolerances.mode is StoppingMode.FORWARD_ERROR
-            )
-        except Exception as error:
-            group.vectors.raise_unless_out_of_memory(error)
-            return None
-
-    def _screen(self, crowd: BatchedGolubKahan, units: Units) -> BatchedSearch:
-        plan, s, stacked = self._plan, self._settings, crowd.stacked
-        space = initial_matrix_info(s, self._group.n, plan.orthogonal, units.a, crowd.spread)
-        space.rank = plan.rank if plan.rank <= plan.orthogonal else 0
-        tolerances = s.tolerances
-        tolerance = units.relative_tolerance(tolerances.rtol, tolerances.atol)
-        target_error = TARGET_ERROR / tolerances.magnification
-        accuracy = Accuracy(
-            stacked.eps, tolerance, tolerances.mode, target_error, tolerances.magnification
-        )
-        careful = is_strict(tolerance, stacked.precision) & tolerances.mode.confirms_x
-        goal, usual = scaled_batch_goal(self._table.kind, self._values, units)
-        # These options look at every iteration of an item.
-        early = (
-            s.early_stop.steihaug_toint
-            or s.early_stop.fraction < 1
-            or s.limits.max_boundary_iter is not None
-        )
-        usual &= len(self._table.values) >= FEW and not (early or s.callback)
-        usual &= (stacked.eps <= tolerance) & (tolerance < 1)
-        return BatchedSearch(
-            goal, accuracy, s.limits, space, careful, usual & crowd.sound & ~self._taken
-        )
-
-    def _answer_zeros(self, crowd: BatchedGolubKahan, units: Units) -> None:
-        """x is zero if b is, or if b is all noise."""
-        kind, values = self._table.kind, self._values
-        zero = crowd.empty | (crowd.sound & (kind is NoiseNorm) & (values >= units.b))
-        multiplier = inf if kind is NoiseNorm else 0.0 if kind is Radius else values
+    def _answer_zeros(self, process: BatchedGolubKahan, units: Units) -> None:
+        """x is zero if b is zero, or if b is within the noise norm."""
+        kind, values = self._table.kind, self._goal_values
+        is_zero = process.has_zero_b
+        multiplier = 0.0 if kind is Radius else values
+        if kind is NoiseNorm:
+            is_zero = is_zero | (process.is_active & (values >= units.b))
+            multiplier = inf
         outcome = Outcome(
             multiplier=multiplier,
             residual_norm=units.b,
             errors=ErrorEstimates(bound=0.0),
-            cost=Cost(1),
+            cost=Cost(products=1),
         )
-        self._table.enter_many(self._group.rows, zero, outcome, 0)
-        self._taken |= zero
+        self._table.enter_many(self._group.rows, is_zero, outcome, 0)
+        self._is_dispatched |= is_zero
 
-    def _answer_plain(self, screen: BatchedSearch, crowd: BatchedGolubKahan, units: Units) -> Array:
-        group, table, spent = self._group, self._table, crowd.k == self._settings.limits.max_iter
-        cut_short = screen.close(is_at_limit=spent or self._deadline.has_passed())
-        if not screen.final_k.any():
-            return group.stacked.only(cut_short, crowd.v)
-        answers = BatchedVerifier(screen, crowd, cut_short)
-        outcome = answers.outcome(units)
-        table.enter_many(group.rows, answers.is_accepted, outcome, screen.final_k)
-        statuses = table.outcome.status[group.rows]
-        statuses[answers.is_accepted & cut_short] = Status.MAX_ITER if spent else Status.TIME_LIMIT
-        table.traces.append(
-            BatchedHistories.of(group.items, screen, units, table.kind, self._values)
+    def _new_search(self, process: BatchedGolubKahan, units: Units) -> BatchedSearch:
+        """The search of the items that start on the batched path."""
+        plan, settings, kernels = self._plan, self._settings, process.kernels
+        tolerances = settings.tolerances
+        info = initial_matrix_info(
+            settings, self._group.n, plan.orthogonal, units.a, process.spread
         )
-        self._taken |= answers.is_accepted
+        info.rank = plan.rank if plan.rank <= plan.orthogonal else 0
+        tolerance = units.relative_tolerance(tolerances.rtol, tolerances.atol)
+        accuracy = Accuracy(kernels.eps, tolerance, tolerances.mode, tolerances.magnification)
+        confirms_x = is_strict(tolerance, kernels.precision) & tolerances.mode.confirms_x
+
+        goal, has_ordinary_goal = scaled_batch_goal(self._table.kind, self._goal_values, units)
+        has_ordinary_tolerance = (kernels.eps <= tolerance) & (tolerance < 1)
+        is_open = has_ordinary_goal & has_ordinary_tolerance & process.is_active
+        is_open &= ~self._is_dispatched & self._has_batched_path()
+        return BatchedSearch(goal, accuracy, settings.limits, info, confirms_x, is_open)
+
+    def _has_batched_path(self) -> bool:
+        """False for a small batch, and for the options that watch every iteration of an item."""
+        settings = self._settings
+        has_early_stop = settings.early_stop.steihaug_toint or settings.early_stop.fraction < 1
+        has_boundary_limit = settings.limits.max_boundary_iter is not None
+        is_watched = has_early_stop or has_boundary_limit or settings.callback is not None
+        return len(self._table.values) >= LEAST_BATCHED_ITEMS and not is_watched
+
+    def _iterate(self, process: BatchedGolubKahan, search: BatchedSearch) -> None:
+        """Make bursts for as long as enough items wait for them."""
+        lockstep, max_iter = self._lockstep, self._settings.limits.max_iter
+        # Steps past an item's end are worth their cost on a device, and where products are cheap.
+        may_run_ahead = self._plan.uses_bursts or 0 < self._group.problem.cost <= STEP_OVERHEAD
+        is_waiting = ~self._is_dispatched
+        count = 1
+        while (is_waiting & process.is_active).any():
+            if process.is_full or self._deadline.has_passed():
+                return
+            search.take(process.burst(count, is_waiting, self._deadline))
+            lockstep.wake(lockstep.waiting_for_burst())
+            is_handed_back = ~search.is_open & (search.final_k == 0)
+            self._share_steps_with(is_handed_back & (process.valid_steps > 0), process)
+
+            wanted_steps = lockstep.waiting_for_burst()
+            is_waiting = search.is_open.copy()
+            is_waiting[list(wanted_steps)] = True
+            waiting = int(is_waiting.sum())
+            self._report(waiting)
+            if process.k == max_iter or self._is_cheaper_alone(waiting):
+                return
+            batched_steps = search.next_burst_length() if may_run_ahead else 1
+            count = min(max(1, batched_steps, *wanted_steps.values()), max_iter - process.k)
+
+    def _is_cheaper_alone(self, waiting: int) -> bool:
+        """Whether the products for finished items cost more than the rest would alone."""
+        group = self._group
+        wasted = (group.size - waiting) * group.problem.cost
+        return not group.backend.remote and wasted > LONE_STEP_OVERHEADS * STEP_OVERHEAD * waiting
+
+    def _answer_batched(
+        self, search: BatchedSearch, process: BatchedGolubKahan, units: Units
+    ) -> Array:
+        """Form and verify x for the items whose search has ended. The other rows are zero."""
+        group, table = self._group, self._table
+        is_at_max_iter = process.k == self._settings.limits.max_iter
+        is_cut_short = search.close(is_at_limit=is_at_max_iter or self._deadline.has_passed())
+        if not search.final_k.any():
+            return process.kernels.only(np.zeros(group.size, bool), process.v)
+        verifier = BatchedVerifier(search, process, is_cut_short)
+        outcome = verifier.outcome(units)
+        table.enter_many(group.rows, verifier.is_accepted, outcome, search.final_k)
+        limit = Status.MAX_ITER if is_at_max_iter else Status.TIME_LIMIT
+        table.outcome.status[group.rows][verifier.is_accepted & is_cut_short] = limit
+        histories = BatchedHistories.of(group.items, search, units, table.kind, self._goal_values)
+        table.histories.append(histories)
+        self._is_dispatched |= verifier.is_accepted
         return outcome.x
 
-    def _hand_over(self, items: PerItem, crowd: BatchedGolubKahan | None) -> None:
-        """Give each of these an iteration of its own, unless it has an answer or one already."""
-        group, items = self._group, items & ~self._taken
-        self._taken |= items
-        for i in np.flatnonzero(items).tolist():
-            settings = self._settings.with_limits(time_limit=self._deadline.seconds_left())
-            settings.item = group.items[i]
-            if crowd:
-                krylov: KrylovSpace = BatchItemKrylov(group, self._plan, crowd, i)
-                self._shared[i] = 1  # until the crowd has ended
-            else:
-                krylov = KrylovSpace(group.vectors, group.n, float(group.units[i]), self._plan)
-            goal = self._table.kind(float(self._values[i]))
-            self._lockstep.add(i, Lstr(krylov).solve([goal], settings))
+    def _share_steps_with(self, items: PerItem, process: BatchedGolubKahan) -> None:
+        """Give these items iterations of their own, which take their steps from the batch."""
+        for item in self._dispatch(items):
+            # This marks the item. It becomes the count of its steps once the batch has ended.
+            self._shared_steps[item] = 1
+            self._start_iteration(item, BatchItemKrylov(self._group, self._plan, process, item))
 
-    def _is_thin(self, wanted: int) -> bool:
-        """Whether the products for items that have ended cost more than the others would alone."""
-        wasted = (self._group.size - wanted) * self._group.problem.cost
-        return not self._group.backend.remote and wasted > 8 * STEP_OVERHEAD * wanted
+    def _dispatch(self, items: PerItem) -> list[int]:
+        """Mark these items as dispatched, and return the indices of those that were not yet."""
+        new_items: list[int] = np.flatnonzero(items & ~self._is_dispatched).tolist()
+        self._is_dispatched |= items
+        return new_items
+
+    def _start_iteration(self, item: int, krylov: KrylovSpace) -> None:
+        settings = self._settings.with_limits(time_limit=self._deadline.seconds_left())
+        settings.item = self._group.items[item]
+        goal = self._table.kind(float(self._goal_values[item]))
+        self._lockstep.add(item, Lstr(krylov).solve([goal], settings))
+
+    def _collect(self, batched_x: Array | None) -> Array:
+        """Enter the outcomes of the items with their own iteration, and put their x in its rows."""
+        group, results = self._group, self._lockstep.results
+        items = sorted(results)
+        rows = []
+        for item in items:
+            (outcome,) = results[item]
+            used_steps = min(int(self._shared_steps[item]), len(outcome.history))
+            outcome.cost.products += 2 * used_steps
+            rows.append(outcome.x)
+            self._table.enter(group.items[item], outcome)
+        if not rows:
+            return batched_x
+        xp = group.backend.xp
+        if len(rows) == group.size:
+            return xp.stack(rows)
+        # Some libraries cannot write to a row, so the rows are gathered from both matrices.
+        sources = np.arange(group.size)
+        sources[items] = range(group.size, group.size + len(rows))
+        return group.backend.take(xp.concat([batched_x, xp.stack(rows)]), sources)

@@ -1,6 +1,7 @@
-"""Some items of a batch, with products that serve just them.
+"""The driver of the items that have an iteration of their own.
 
-Runs the items that have an iteration of their own in step: each product and read serves all.
+Each such item yields the requests of a single problem. `Lockstep` stacks them, so that one product
+with A, one with Aᴴ and one read serve all the items in each round.
 """
 
 from bisect import bisect_left
@@ -14,115 +15,144 @@ from .._operators.requests import AwaitBatch, Read, Request, Routine, Sweep, T
 from .._typing import Array
 from .problem import BatchProblem
 
+# If fewer than one row in this many needs a product, the rows are gathered by an index, and not by
+# a Python loop over all the items. The figure is empirical, and affects only the speed.
+SPARSE_ROWS_RATIO = 8
 
-class Group:
-    """Its vectors have a row for each item. Only a matrix can serve fewer than all the items."""
+
+class ItemGroup:
+    """Consecutive items of a batch, with their b, and with products that serve just them."""
 
     def __init__(self, problem: BatchProblem, items: range) -> None:
-        self.problem, self.items, self.size = problem, items, len(items)
-        self.backend, self.vectors, self.stacked = problem.backend, problem.vectors, problem.stacked
-        self.rows, self.n = slice(items.start, items.stop), problem.shape[1]
-        self.b, self.units = problem.b[self.rows, :], problem.units[self.rows]
-        self._stack, self.weights = (
-            part if part is None else part[self.rows, ...]
-            for part in (problem.stack, problem.weights)
-        )
+        self.problem = problem
+        self.backend = problem.backend
+        self.vectors = problem.vectors
+        self.batched_vectors = problem.batched_vectors
+        self.items = items
+        self.rows = slice(items.start, items.stop)
+        self.size = len(items)
+        self.n = problem.shape[1]
+        self.b = problem.b[self.rows, :]
+        self.units = problem.units[self.rows]
+        self.weights = None if problem.weights is None else problem.weights[self.rows, ...]
+        self._stack = None if problem.stack is None else problem.stack[self.rows, ...]
         self.products = problem.forward, problem.adjoint
         if self._stack is not None:
             self.products = self.backend.stack_products(self._stack)
 
     def products_for(self, rows: list[int]) -> tuple[Product, Product, list[int]]:
-        """A and Aᴴ for these rows at least, and all the rows that they are for."""
+        """A and Aᴴ for these rows at least, and the list of all the rows that they are for.
+
+        A stack of matrices is cut down to these rows if they are at most half of it.
+        """
         if self._stack is None or 2 * len(rows) > self.size:
-            return *self.products, [*range(self.size)]
-        return *self.backend.stack_products(self.backend.take(self._stack, np.array(rows))), rows
+            return *self.products, list(range(self.size))
+        matrices = self.backend.take(self._stack, np.array(rows))
+        return *self.backend.stack_products(matrices), rows
 
 
 class Lockstep(Generic[T]):
-    """A round is one product with A, one with Aᴴ and one read. An item waits for its turn in it."""
+    """Serves the requests of many iterations in rounds. Items are known by their row in a group."""
 
-    def __init__(self, group: Group) -> None:
+    def __init__(self, group: ItemGroup) -> None:
         self._group = group
-        self._items: dict[int, Routine[T]] = {}
+        self._routines: dict[int, Routine[T]] = {}
+        # The open request of each item that has not ended.
         self._requests: dict[int, Request] = {}
-        self._rows: list[int] = []  # those that the products take
+        # The items for which the products take a row.
+        self._product_rows: list[int] = []
         self.results: dict[int, T] = {}
 
-    def add(self, i: int, steps: Routine[T]) -> None:
-        """Start the iteration of a row."""
-        self._items[i] = steps
-        self._reply(i, None)
+    def add(self, item: int, routine: Routine[T]) -> None:
+        """Run an item's iteration up to its first request."""
+        self._routines[item] = routine
+        self._reply(item, None)
 
-    def following(self) -> dict[int, int]:
-        """The items that wait for the crowd's next burst, and the steps that each would like."""
+    def waiting_for_burst(self) -> dict[int, int]:
+        """The items that wait for the batch's next burst, and the steps that each would like."""
         return {
-            i: r.steps for i, r in self._requests.items() if isinstance(r, AwaitBatch) and r.steps
+            item: request.steps
+            for item, request in self._requests.items()
+            if isinstance(request, AwaitBatch) and request.steps
         }
 
     def wake(self, items: Iterable[int]) -> None:
-        for i in items:
-            self._reply(i, None)
+        """Reply to the `AwaitBatch` of these items."""
+        for item in items:
+            self._reply(item, None)
 
     def run(self, report: Callable[[int], None]) -> None:
-        """Serve all items to their ends; `report` hears after each round how many are left."""
-        self.wake([i for i, request in self._requests.items() if isinstance(request, AwaitBatch)])
-        if not self._requests:
+        """Serve all items to their ends. `report` is told after each round how many are left."""
+        requests = self._requests
+        self.wake([item for item in requests if isinstance(requests[item], AwaitBatch)])
+        if not requests:
             return
-        forward, adjoint, self._rows = self._group.products_for(sorted(self._requests))
-        while self._requests:
+        forward, adjoint, self._product_rows = self._group.products_for(sorted(requests))
+        while requests:
             self._serve_products(forward, adjoint)
             self._serve_reads()
-            report(len(self._requests))
+            report(len(requests))
 
     def _serve_products(self, forward: Product, adjoint: Product) -> None:
+        """Reply to each `Sweep` and each `Start`."""
         group, vectors = self._group, self._group.vectors
-        asked = {i: r for i, r in self._requests.items() if not isinstance(r, Read)}
-        inputs = {i: self._weighted(i, r.v) for i, r in asked.items() if isinstance(r, Sweep)}
-        images = self._apply(forward, inputs)
-        us, squares = {}, {}
-        for i, request in asked.items():
-            sweep = request if isinstance(request, Sweep) else None
-            u = vectors.copy(group.b[i, :]) if sweep is None or sweep.u is None else sweep.u
-            if sweep is None:
-                us[i], squares[i] = u, vectors.square(u)
-            else:
+        asking = {
+            i: request for i, request in self._requests.items() if not isinstance(request, Read)
+        }
+        sweeps = {i: request for i, request in asking.items() if isinstance(request, Sweep)}
+        vs = {i: self._weighted(i, sweep.v) for i, sweep in sweeps.items()}
+        Avs = self._apply(forward, vs)
+        us = {}
+        squares = {}
+        for i in asking:
+            if i in sweeps:
+                # u ← gain (Av − cu).
+                sweep = sweeps[i]
+                u = vectors.copy(group.b[i, :]) if sweep.u is None else sweep.u
                 us[i], squares[i] = vectors.update(
-                    images.pop(i), sweep.c, u, sweep.gain, u, sweep.v_square
+                    Avs.pop(i), sweep.c, u, sweep.gain, u, sweep.v_square
                 )
-        for i, w in self._apply(adjoint, us).items():
-            self._reply(i, (us[i], self._weighted(i, w), squares[i]))
+            else:
+                us[i] = vectors.copy(group.b[i, :])
+                squares[i] = vectors.square(us[i])
+        for i, Atu in self._apply(adjoint, us).items():
+            self._reply(i, (us[i], self._weighted(i, Atu), squares[i]))
 
     def _serve_reads(self) -> None:
-        asked = {i: r.scalars for i, r in self._requests.items() if isinstance(r, Read)}
-        if asked:
-            values = iter(self._group.vectors.read([s for part in asked.values() for s in part]))
-            for i, part in asked.items():
-                self._reply(i, [next(values) for _ in part])
+        reads = {i: request for i, request in self._requests.items() if isinstance(request, Read)}
+        if not reads:
+            return
+        scalars = [scalar for request in reads.values() for scalar in request.scalars]
+        values = iter(self._group.vectors.read(scalars))
+        for i, request in reads.items():
+            self._reply(i, [next(values) for _ in request.scalars])
 
-    def _apply(self, product: Product, rows: dict[int, Array]) -> dict[int, Array]:
-        if not rows:
+    def _apply(self, product: Product, vectors: dict[int, Array]) -> dict[int, Array]:
+        """One product for these items' vectors. Any other row that it takes is zero."""
+        if not vectors:
             return {}
-        xp = self._group.backend.xp
+        backend, rows = self._group.backend, self._product_rows
+        xp = backend.xp
         if self._group.problem.any_rows:
-            images = product(xp.stack(list(rows.values())))
-            return {i: images[place, :] for place, i in enumerate(rows)}
-        idle = xp.zeros_like(next(iter(rows.values())))
-        if 8 * len(rows) > len(self._rows):
-            images = product(xp.stack([rows.get(i, idle) for i in self._rows]))
-        else:  # no loop over the many that have ended
-            sources = np.zeros(len(self._rows), int)
-            sources[np.searchsorted(self._rows, list(rows))] = range(1, len(rows) + 1)
-            images = product(self._group.backend.take(xp.stack([idle, *rows.values()]), sources))
-        return {i: images[bisect_left(self._rows, i), :] for i in rows}
+            images = product(xp.stack(list(vectors.values())))
+            return {item: images[row, :] for row, item in enumerate(vectors)}
+        zeros = xp.zeros_like(next(iter(vectors.values())))
+        if SPARSE_ROWS_RATIO * len(vectors) > len(rows):
+            images = product(xp.stack([vectors.get(item, zeros) for item in rows]))
+        else:
+            sources = np.zeros(len(rows), int)
+            sources[np.searchsorted(rows, list(vectors))] = range(1, len(vectors) + 1)
+            images = product(backend.take(xp.stack([zeros, *vectors.values()]), sources))
+        return {item: images[bisect_left(rows, item), :] for item in vectors}
 
-    def _weighted(self, i: int, vector: Array) -> Array:
+    def _weighted(self, item: int, vector: Array) -> Array:
         weights = self._group.weights
-        return vector if weights is None else vector * weights[i, :]
+        return vector if weights is None else vector * weights[item, :]
 
-    def _reply(self, i: int, reply: Any) -> None:
+    def _reply(self, item: int, reply: Any) -> None:
         try:
-            self._requests[i] = self._items[i].send(reply)
+            self._requests[item] = self._routines[item].send(reply)
         except StopIteration as stop:
-            self._requests.pop(i, None)
-            del self._items[i]
-            self.results[i] = stop.value
+            self._requests.pop(item, None)
+            del self._routines[item]
+            self.results[item] = stop.value

@@ -9,12 +9,19 @@ import numpy as np
 from .._backends.backend import spoils_b, spoils_matrix
 from .._backends.batched import BatchedVectors
 from .._backends.host import as_numpy
-from .._backends.vectors import SAFE, InPlaceVectors, LinearMap, Product, at_risk, precision_of
+from .._backends.vectors import (
+    FLUSH_SAFE_SIZE,
+    InPlaceVectors,
+    LinearMap,
+    Product,
+    flushing_may_spoil,
+    precision_of,
+)
 from .._engine.problem import Problem, found_zero_gradient
 from .._engine.reduction import DenseProblem
 from .._iteration.outcome import Outcome
 from .._operators.operator import ComplexLinear, Operator, stands_for_matrix
-from .._operators.products import Products
+from .._operators.products import OperatorProducts
 from .._operators.requests import Driver
 from .._status import Status
 from .._typing import Array, PerItem
@@ -27,7 +34,7 @@ class BatchProblem(Problem):
     """
 
     size: int  # The number of items.
-    stacked: BatchedVectors
+    batched_vectors: BatchedVectors
     adjoint: Product
     stack: Array | None = None  # The items' own matrices, unless they share one or have none.
     finite: PerItem  # This is false for an item whose A or b is not finite, or is spoilt.
@@ -52,11 +59,11 @@ class BatchProblem(Problem):
         return not scales_shared_matrix and super().can_be_reduced()
 
     def dense(self) -> DenseProblem:
-        linear_map = LinearMap(self.forward, self.adjoint, self.stacked, self.cost)
+        linear_map = LinearMap(self.forward, self.adjoint, self.batched_vectors, self.cost)
         driver = Driver(linear_map, self.b, 1.0, self.weights)
         rows = self.b if self.stack is None else self.b[:, None, :]
         return DenseProblem(
-            self.backend, self.stacked, driver, self._matrix, rows, self.units, self.weights
+            self.backend, self.batched_vectors, driver, self._matrix, rows, self.units, self.weights
         )
 
     def _check_b_shape(self, A: Any) -> None:
@@ -109,15 +116,15 @@ class BatchProblem(Problem):
         dtype = self._operator_dtype(A, given_b)
         b = backend.reshape(backend.cast(given_b, dtype), (self.size, prod(u_shape[1:])))
         u = backend.reshape(self._in_units(b, given_b, dtype)[0], u_shape)
-        products = Products(operator, backend, u, self._complex_x, (self.size,))
+        products = OperatorProducts(operator, backend, u, self._complex_x, (self.size,))
         self.forward, self.adjoint = products.maps()
         self.over_reals = products.over_reals
         self.cost = 0
         self.x_shape = products.x_shape + column_axis
         # Items start again at different times, so all must see one dtype throughout.
-        self.extra_products = 1 + products.settle()
+        self.extra_products = 1 + products.fix_data_dtype()
         products.first = None
-        b = products.inward(b)
+        b = products.to_working(b)
         self._choose_kernels(b, products.dtype)
         return b
 
@@ -125,7 +132,7 @@ class BatchProblem(Problem):
         self._dtype = dtype
         self.shape = (b.shape[1], prod(self.x_shape[1:]))
         self.vectors = self.backend.vectors(precision_of(dtype), max(self.shape))
-        self.stacked = self.backend.stacked(precision_of(dtype))
+        self.batched_vectors = self.backend.batched_vectors(precision_of(dtype))
 
     def _shared_product(self, A: Any, prefix: str) -> Product:
         """One product of an object that stands for a matrix, applied to every row."""
@@ -149,17 +156,22 @@ class BatchProblem(Problem):
     def _in_units(self, b: Array, given_b: Array, dtype: str) -> tuple[Array, PerItem]:
         """Each row times its unit, and the units. A bad row is marked, and becomes zero."""
         backend = self.backend
-        stacked = backend.stacked(precision_of(dtype))
-        (peaks,) = stacked.read([stacked.peak(b)])
+        batched_vectors = backend.batched_vectors(precision_of(dtype))
+        (peaks,) = batched_vectors.read([batched_vectors.peak(b)])
         self.finite &= peaks < inf
-        is_tiny = peaks < SAFE
-        # Asked about a size of zero, `at_risk` says whether the device flushes subnormal numbers.
-        if is_tiny.any() and at_risk(backend.vectors(stacked.precision, 1), 0.0, 1):
+        is_tiny = peaks < FLUSH_SAFE_SIZE
+        # Asked about a size of zero, `flushing_may_spoil` says whether the device flushes subnormal
+        # numbers.
+        if is_tiny.any() and flushing_may_spoil(
+            backend.vectors(batched_vectors.precision, 1), 0.0, 1
+        ):
             for i in np.flatnonzero(is_tiny).tolist():
                 if spoils_b(backend, given_b[i, ...], float(peaks[i]), self._is_centred):
                     self.finite[i] = False
-        units = np.where(self.finite, stacked.unit_for(peaks), 1.0)
-        return backend.packed(stacked.only(self.finite, stacked.scaled(b, units))), units
+        units = np.where(self.finite, batched_vectors.unit_for(peaks), 1.0)
+        return backend.packed(
+            batched_vectors.only(self.finite, batched_vectors.scaled(b, units))
+        ), units
 
     def _refuse_spoilt(self, outcome: Any, is_out_of_range: PerItem) -> None:
         outcome.status[is_out_of_range] = Status.NOT_FINITE

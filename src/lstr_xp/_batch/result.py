@@ -98,9 +98,9 @@ class ItemResults:
     # A NumPy vector for each of `ITEM_FIELDS`, and for `success`.
     fields: dict[str, Any]
     # The results that hold more than those fields, by the index of their item.
-    made: dict[int, Result]
+    full_results: dict[int, Result]
     # The histories of the other items, with one entry for each group.
-    traces: list[BatchedHistories]
+    histories: list[BatchedHistories]
 
     @classmethod
     def of(cls, results: Sequence[Result]) -> "ItemResults":
@@ -110,13 +110,13 @@ class ItemResults:
 
     def stored(self) -> dict[str, Any]:
         """The form in a pickle."""
-        bidiagonals = [traces.stored() for traces in self.traces]
-        return {"fields": self.fields, "results": self.made, "bidiagonals": bidiagonals}
+        bidiagonals = [histories.stored() for histories in self.histories]
+        return {"fields": self.fields, "results": self.full_results, "bidiagonals": bidiagonals}
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> "ItemResults":
-        traces = [BatchedHistories.restored(stored) for stored in state["bidiagonals"]]
-        return cls(state["fields"], state["results"], traces)
+        histories = [BatchedHistories.restored(stored) for stored in state["bidiagonals"]]
+        return cls(state["fields"], state["results"], histories)
 
     def __len__(self) -> int:
         return len(self.fields["status"])
@@ -126,24 +126,24 @@ class ItemResults:
         if not -len(self) <= index < len(self):
             raise IndexError(f"item {index} is out of range for a batch of {len(self)}")
         index %= len(self)
-        if index in self.made:
-            return self.made[index]
+        if index in self.full_results:
+            return self.full_results[index]
         numbers = {name: self.fields[name].item(index) for name in ITEM_FIELDS}
         return Result(None, **numbers, _history=self._history(index, numbers["iterations"]))
 
     @property
     def doubtful(self) -> list[int]:
         """The items that are successes, but deserve an `AccuracyWarning`."""
-        return [i for i, result in self.made.items() if result._doubtful]
+        return [i for i, result in self.full_results.items() if result._doubtful]
 
     def _history(self, index: int, iterations: int) -> ReplayedHistory | tuple[()]:
-        for histories in self.traces:
+        for histories in self.histories:
             if iterations and index in histories.items:
                 return histories.history(index, iterations)
         return ()
 
 
-def among(statuses: PerItem, successes: Collection[Status]) -> PerItem:
+def has_status_among(statuses: PerItem, successes: Collection[Status]) -> PerItem:
     """Whether each status is one of the `successes`, which must include `CONVERGED`."""
     # A loop over objects is slow, so one comparison first finds the usual status.
     found = statuses == Status.CONVERGED
@@ -175,7 +175,7 @@ class OutcomeTable:
         for record, name in _numbers_of(outcome):
             setattr(record, name, np.full(size, getattr(record, name)))
         outcome.radius = values if kind is Radius else np.full(size, inf)
-        self.traces: list[BatchedHistories] = []
+        self.histories: list[BatchedHistories] = []
         self.iterations = np.zeros(size, int)
         # The outcomes of items with their own iteration are kept for their notes and histories.
         self._own_outcomes: dict[int, Outcome] = {}
@@ -204,12 +204,12 @@ class OutcomeTable:
         fields["products"] = outcome.cost.products
         fields["error_bound"] = errors.bound
         fields["iterations"] = self.iterations
-        fields["success"] = among(outcome.status, SUCCESSES)
-        items = ItemResults(fields, {}, self.traces)
+        fields["success"] = has_status_among(outcome.status, SUCCESSES)
+        items = ItemResults(fields, {}, self.histories)
         is_doubtful = (errors.remaining > MAX_ERROR) | (errors.rounding > MAX_ERROR)
         for i in sorted({*self._own_outcomes, *np.flatnonzero(is_doubtful).tolist()}):
             if finite[i]:
-                items.made[i] = self._result_of(i, items)
+                items.full_results[i] = self._result_of(i, items)
         return items
 
     def _result_of(self, item: int, items: ItemResults) -> Result:
@@ -290,8 +290,11 @@ class BatchResult:
 
     @property
     def message(self) -> tuple[str, ...]:
-        made = self._items.made
-        return tuple(made[i].message if i in made else s.value for i, s in enumerate(self.status))
+        full_results = self._items.full_results
+        return tuple(
+            full_results[i].message if i in full_results else s.value
+            for i, s in enumerate(self.status)
+        )
 
     def __len__(self) -> int:
         return len(self._items)

@@ -217,7 +217,8 @@ class BatchedSearch:
             return 1
         k, accuracy = self.matrix.k, self.accuracy
         window = rate_window(k)
-        now, before = self._gradients[-1], self._gradients[-1 - window]
+        now = self._gradients[-1]
+        before = self._gradients[-1 - window]
         steps = predicted_steps(now, before, window, accuracy.tolerance, accuracy.eps)
         steps_left = max(steps[self.is_open].max(), 2 * (self._limits.min_iter - k))
         return burst_length(k, steps_left, has_early_stop=False)

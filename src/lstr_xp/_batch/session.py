@@ -17,7 +17,7 @@ from .._settings import CALLERS_SOLVE, Deadline, InnerSolve, Settings
 from .._subproblem.goal import Goal, NoiseNorm
 from .._typing import Array, PerItem
 from .dispatcher import BatchDispatcher
-from .lockstep import Group
+from .lockstep import ItemGroup
 from .problem import BatchProblem
 from .result import BatchResult, OutcomeTable
 
@@ -88,7 +88,7 @@ class BatchSession(Session[BatchProblem]):
                     finished = items.stop - unfinished
                     bar.show(finished / size, f"{finished} of {size} problems")
 
-            group = Group(problem, items)
+            group = ItemGroup(problem, items)
             x = BatchDispatcher(group, table, settings, plan, deadline, report).run()
             report(0)
             return x

@@ -67,7 +67,7 @@ class BatchedVerifier:
 
     def outcome(self, units: Units) -> Outcome:
         """Measure and judge each x. Only the entries of the accepted items mean anything."""
-        kernels, goal = self._process.stacked, self._search.goal
+        kernels, goal = self._process.kernels, self._search.goal
         residual, gradient = self._measure()
         self._check_status(residual, gradient)
         errors = self._check_errors(residual, gradient)
@@ -102,7 +102,7 @@ class BatchedVerifier:
 
     def _form(self, y: PerItem, derivative: PerItem | None) -> Array:
         """Vy/‖y‖. For an item on the boundary, it is moved along dx/dλ to correct its norm."""
-        kernels, on_boundary = self._process.stacked, self._on_boundary
+        kernels, on_boundary = self._process.kernels, self._on_boundary
         wanted = np.where(on_boundary & (self._radius < inf), self._radius, self._x_norm)
         if derivative is None:
             x = self._process.combine((y / self._x_norm)[None], self.is_accepted)[:, 0, :]
@@ -117,7 +117,7 @@ class BatchedVerifier:
         return kernels.only(self.is_accepted, x)
 
     def _form_and_move(self, y: PerItem, derivative: PerItem, wanted: PerItem) -> Array:
-        kernels = self._process.stacked
+        kernels = self._process.kernels
         derivative_norm = np.linalg.norm(derivative, axis=0)
         directions = np.array([y / self._x_norm, derivative / derivative_norm])
         images = self._process.combine(directions, self.is_accepted)
@@ -132,12 +132,12 @@ class BatchedVerifier:
     def _measure(self) -> tuple[PerItem, PerItem]:
         """‖r‖ and ‖Aᴴr + λx‖, from two products."""
         process = self._process
-        kernels, a = process.stacked, process.alpha
+        kernels, a = process.kernels, process.first_alpha
         b_norm = np.sqrt(process.steps[0].uu)
         scale = self._x_norm / self._length * b_norm
         x = kernels.scaled(self._vector, np.where(self.is_accepted, scale / a, 0.0))
         # With no u given, the sweep gives r = Ax − b and Aᴴr.
-        _, Atr, rr = process.system.sweep(Sweep(x, None, 1.0, 1.0))
+        _, Atr, rr = process.driver.sweep(Sweep(x, None, 1.0, 1.0))
         g = kernels.scaled(Atr, 1 / a) + kernels.scaled(self._vector, self._multiplier * scale)
         rr, gg = kernels.read([rr, kernels.square(g)])
         return np.sqrt(rr) / b_norm, np.sqrt(gg) / b_norm

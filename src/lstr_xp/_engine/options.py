@@ -234,7 +234,7 @@ def configure(
         shape, problem.cost, precision.itemsize, max_iter, max_vectors, reorthogonalize, budget
     )
     if problem.backend.remote:
-        plan = plan._replace(ahead=True)
+        plan = plan._replace(uses_bursts=True)
     if problem.over_reals:
         plan = plan.over_reals()
     return settings, plan

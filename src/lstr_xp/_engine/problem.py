@@ -20,7 +20,7 @@ from .._backends.batched import BatchedVectors
 from .._backends.vectors import LinearMap, Product, SweepReply, Vectors, precision_of, unit_for
 from .._iteration.outcome import Outcome
 from .._operators.operator import is_matrix_free, stands_for_matrix
-from .._operators.products import Products
+from .._operators.products import OperatorProducts
 from .._operators.requests import Driver
 from .._result import Result, make_result
 from .._status import Status
@@ -41,7 +41,7 @@ class Problem(ABC):
     cost: int  # The cost of a product, in entries of a dense matrix. Zero stands for unknown.
     forward: Product  # The product with A, without the weights.
     vectors: Vectors  # The kernels for one vector.
-    stacked: BatchedVectors | None = None  # The kernels for the rows of a batch.
+    batched_vectors: BatchedVectors | None = None  # The kernels for the rows of a batch.
     over_reals = False  # The products are linear over ℝ only: see `BasisPlan.over_reals`.
 
     # These keep their defaults unless there is a `scale` or a `center`.
@@ -77,7 +77,9 @@ class Problem(ABC):
                     dtype = precision_of(dtype).complex_name
                 b = self._take_matrix(given_b, dtype)
             if self._is_centred or "scale" in given:
-                self.region = Region(given, backend, self.vectors, self.x_shape, self.stacked)
+                self.region = Region(
+                    given, backend, self.vectors, self.x_shape, self.batched_vectors
+                )
                 self.weights = self.region.weights
                 self.magnification = self.region.magnification
             if keep:
@@ -142,7 +144,7 @@ class SingleProblem(Problem):
     map: LinearMap  # A, whose sweep may fuse the two products.
     # These are set only for an operator. The product Aᴴb that showed the shape of x also serves as
     # the first product of the iteration.
-    _products: Products | None = None
+    _products: OperatorProducts | None = None
     _first_reply: SweepReply | None = None
 
     def dense(self) -> DenseProblem:
@@ -161,7 +163,7 @@ class SingleProblem(Problem):
         """A kept problem's b and region, as arguments that pose it again. They never change."""
         backend = self.backend
         with backend.active():
-            b = self._products.outward(self._kept_b) if self._products else self._kept_b
+            b = self._products.from_working(self._kept_b) if self._products else self._kept_b
             region = self.region.options() if self.region else {}
             return backend.deliver(backend.reshape(b, self._b_shape)), region
 
@@ -205,19 +207,19 @@ class SingleProblem(Problem):
             u_shape = (prod(u_shape),)
         b = self._flatten_b(b, self._operator_dtype(A, b))
         u = b * self.unit
-        products = Products(A, backend, backend.reshape(u, u_shape), self._complex_x)
+        products = OperatorProducts(A, backend, backend.reshape(u, u_shape), self._complex_x)
         self._products = products
         self.x_shape = products.x_shape if declared_x_shape is None else declared_x_shape
         n = prod(products.x_shape)
         if prod(self.x_shape) != n:
             raise ValueError(f"rmatvec returned {n} entries, but A has shape {tuple(A.shape)}")
-        u = products.inward(u)
+        u = products.to_working(u)
         self.over_reals = products.over_reals
         vectors = backend.vectors(precision_of(products.dtype), max(n, u.shape[0]))
         self._first_reply = (u, vectors.copy(products.first), vectors.square(u))
         products.first = None
         linear_map = LinearMap(*products.maps(), vectors, 0)
-        b = products.inward(b)
+        b = products.to_working(b)
         self._set_map(linear_map, b)
         return b
 
@@ -247,7 +249,7 @@ class SingleProblem(Problem):
             self.unit = self.vectors.unit_for(self._b_peak)
         self._is_b_spoilt = spoils_b(self.backend, given_b, self._b_peak, self._is_centred)
         first = self._first_reply
-        repeat_first = self._products.as_at_first if self._products and first else None
+        repeat_first = self._products.repeat_first_product if self._products and first else None
         self.b = b
         self.driver = Driver(self.map, b, self.unit, self.weights, first, repeat_first)
         self._first_reply = None  # The driver frees these vectors once they have been used.

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.backend import Backend
-from .._backends.gram import Pass
+from .._backends.gram import GramRequest
 from .._backends.vectors import Vectors
 from .._operators.requests import Driver
 from .._subproblem.per_item import divide, where
@@ -132,7 +132,7 @@ class Reduction:
             return kernels.from_host(z), 1.0
         rows = z.reshape(len(self.b), -1) / np.reshape(where(z_norm > 0, z_norm, 1.0), (-1, 1))
         Sz = _times(rows, self._S.mT).reshape(z.shape)
-        x = self.dense.driver.pull(kernels.from_host(Sz))
+        x = self.dense.driver.apply_adjoint(kernels.from_host(Sz))
         (x_squared,) = kernels.read([kernels.exact_square(x)])
         norm_ratio = where(z_norm > 0, x_squared**0.5, 1.0)
         return kernels.scaled(x, divide(z_norm, norm_ratio)), norm_ratio
@@ -145,7 +145,7 @@ class Reduction:
     def host_rows(self, array: Array, factor: PerItem = 1.0) -> Array:
         """Short vectors on the host in double precision, a row for each item, times a factor."""
         backend = self.dense.backend
-        host = backend.stacked(self.dense.kernels.precision).fetch(backend.evaluated(array))
+        host = backend.batched_vectors(self.dense.kernels.precision).fetch(backend.evaluated(array))
         return host.reshape(np.size(self.dense.unit), -1) * np.reshape(factor, (-1, 1))
 
     def per_item(self, values: Array) -> PerItem:
@@ -160,7 +160,7 @@ class Reduction:
         """
         dense = self.dense
         self.products += min(dense.matrix.shape[-2:])
-        request = Pass(self.is_tall, dense.b if with_b else None, dense.weights, W)
+        request = GramRequest(self.is_tall, dense.b if with_b else None, dense.weights, W)
         try:
             return dense.backend.gram(dense.matrix, dense.kernels.precision.name, request)
         except Exception as error:

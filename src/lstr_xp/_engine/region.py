@@ -13,7 +13,7 @@ import numpy as np
 from .._backends.backend import Backend, is_complex
 from .._backends.batched import BatchedVectors
 from .._backends.host import as_numpy
-from .._backends.vectors import Vectors, at_risk
+from .._backends.vectors import Vectors, flushing_may_spoil
 from .._iteration.outcome import Outcome
 from .._subproblem.per_item import all_items, divide, maximum, where
 from .._typing import Array, PerItem
@@ -36,14 +36,14 @@ class Region:
         backend: Backend,
         vectors: Vectors,
         x_shape: tuple[int, ...],
-        stacked: BatchedVectors | None = None,
+        batched_vectors: BatchedVectors | None = None,
     ) -> None:
-        """A batch gives its `stacked` kernels. The first axis of x then counts the items."""
+        """A batch gives its `batched_vectors`. The first axis of x then counts the items."""
         self._backend = backend
         self._vectors = vectors
-        self._kernels = stacked or vectors
+        self._kernels = batched_vectors or vectors
         self._x_shape = x_shape
-        self._flat_shape = (x_shape[0], prod(x_shape[1:])) if stacked else (prod(x_shape),)
+        self._flat_shape = (x_shape[0], prod(x_shape[1:])) if batched_vectors else (prod(x_shape),)
         self.scale = self._flat_copy("scale", given.get("scale"), vectors.precision.real_name)
         self.center = self._flat_copy("center", given.get("center"), vectors.precision.name)
         self.weights = None
@@ -56,7 +56,11 @@ class Region:
                 raise ValueError(f"scale must be positive, but has the entry {least}")
             self.weights = 1 / self.scale
             self.magnification = most / least
-            self._least_scale = stacked.read(stacked.extremes(self.scale))[0] if stacked else least
+            self._least_scale = (
+                batched_vectors.read(batched_vectors.extremes(self.scale))[0]
+                if batched_vectors
+                else least
+            )
 
     def restore(self, outcome: Outcome) -> PerItem:
         """Put the outcome's x, and its errors, in the caller's variable. They may be a batch's.
@@ -83,7 +87,7 @@ class Region:
         errors.rounding = errors.rounding * growth
 
         norm = size / least_scale
-        is_lost = (norm < self._vectors.tiny) | at_risk(self._vectors, norm, x.shape[-1])
+        is_lost = (norm < self._vectors.tiny) | flushing_may_spoil(self._vectors, norm, x.shape[-1])
         return (z_norm > 0) & is_lost
 
     def options(self) -> dict[str, Array]:

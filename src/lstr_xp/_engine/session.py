@@ -118,7 +118,7 @@ class KrylovSession(SingleSession):
 
     def outcomes(self, goals: Sequence[Goal], settings: Settings) -> list[Outcome]:
         """Solve on A or on its factor, whichever is quicker. Any radii of zero come first."""
-        others = [goal for goal in goals if not is_origin(goal)]
+        others = [goal for goal in goals if not is_zero_radius(goal)]
         driver = self.problem.driver
         outcomes = [driver.run(self._zero_radius.solve()) for _ in goals[len(others) :]]
         if others and self.factor_switch:
@@ -181,7 +181,7 @@ def break_even(shape: tuple[int, int], cost: float, given: dict[str, Any], eps: 
     return cost_of_reduction / saving_per_step if saving_per_step > 0 else inf
 
 
-def is_origin(goal: Goal) -> bool:
+def is_zero_radius(goal: Goal) -> bool:
     """Whether the goal is a radius of zero, whose region is the one point z = 0."""
     return isinstance(goal, Radius) and not goal.radius
 

@@ -1,7 +1,8 @@
 """Rewrites the caller's A, b and options into the arguments of the engine, and the results back.
 
-The engine takes a matrix or an operator on single arrays, and knows nothing of weights. `pose`, in
-`rewrite.py`, applies those of the following rewritings that a call needs, in this order:
+The engine takes a matrix or an operator on single arrays, and knows nothing of weights.
+`rewrite_inputs`, in `rewrite.py`, applies those of the following rewritings that a call needs, in
+this order:
 
 1. `foreign.py`: an operator of another package becomes an `Operator`, and its b becomes arrays.
 2. `stacks.py`: a tuple or list of NumPy arrays of one shape becomes one stacked array.
@@ -16,6 +17,6 @@ matrix without weights or a regulariser needs no rewriting. docs/inputs.md, docs
 docs/problems.md state the rules for users.
 """
 
-from .rewrite import EngineInputs, pose
+from .rewrite import EngineInputs, rewrite_inputs
 
-__all__ = ["EngineInputs", "pose"]
+__all__ = ["EngineInputs", "rewrite_inputs"]

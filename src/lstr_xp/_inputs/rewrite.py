@@ -1,7 +1,8 @@
-"""`pose`, which applies the rewritings that the package's docstring lists, and the way back.
+"""The rewritings that the package's docstring lists, and the way back from the results.
 
-`pose` returns the arguments for the engine in an `EngineInputs`. The methods of that object convert
-a goal (a radius, a noise norm or a multiplier) for the engine, and a result for the caller.
+`rewrite_inputs` returns the arguments for the engine in an `EngineInputs`. The methods of that
+object convert a goal (a radius, a noise norm or a multiplier) for the engine, and a result for the
+caller.
 """
 
 from collections.abc import Sequence
@@ -32,7 +33,7 @@ from .trees import (
     first_leaf,
     flat_operator,
     is_tree_but_not_rows,
-    mapped,
+    map_leaves,
 )
 
 # These options are shaped like x. Each has the value that None stands for in a branch of a tree.
@@ -45,7 +46,7 @@ REWRITTEN_KEYWORDS = frozenset((*VECTOR_KEYWORDS, "regularizer"))
 SINGLE_ARRAY_FORM = VectorForm("matvec(x)", is_known=True)
 
 
-def pose(
+def rewrite_inputs(
     A: Any, b: Any, options: Options, batch: bool = False, keep: bool = False
 ) -> "EngineInputs":
     """The arguments for the engine.
@@ -98,29 +99,29 @@ class EngineInputs:
         self.b = b
         self.options = options
 
-    def goals(
+    def goals_for_engine(
         self, goals: Sequence[Goal], values: Sequence[Any]
     ) -> tuple[Sequence[Goal], Sequence[Any]]:
         """The goals for the engine, and the values that carry the gradients of those goals."""
         return goals, values
 
-    def numbers(self, kind: type[Goal], numbers: HostArray) -> HostArray:
+    def batch_goals_for_engine(self, kind: type[Goal], numbers: HostArray) -> HostArray:
         """The goals of a batch for the engine, one number for each item."""
         return numbers
 
-    def value(self, kind: type[Goal], value: Any) -> Any:
+    def gradient_carrier(self, kind: type[Goal], value: Any) -> Any:
         """The carrier of the gradient of the engine's goal, from the value that the caller gave."""
         return value
 
-    def result(self, result: Result) -> Result:
+    def result_for_caller(self, result: Result) -> Result:
         """The caller's result, from the engine's."""
         return result
 
-    def batch(self, x: Array, items: ItemResults) -> BatchResult:
+    def batch_for_caller(self, x: Array, items: ItemResults) -> BatchResult:
         """The caller's result of a batch, from the engine's x and its results for the items."""
         return BatchResult(x, items)
 
-    def arguments(self, inner: SolverArguments) -> SolverArguments:
+    def arguments_for_copy(self, inner: SolverArguments) -> SolverArguments:
         """The arguments from which a copy of a `Solver` starts, given those of the engine."""
         return inner
 
@@ -143,26 +144,26 @@ class RewrittenInputs(EngineInputs):
         # If the caller's b is lazy, the engine may get a b on the host. x must then be made lazy.
         self.must_deliver_x = False
 
-    def goals(
+    def goals_for_engine(
         self, goals: Sequence[Goal], values: Sequence[Any]
     ) -> tuple[Sequence[Goal], Sequence[Any]]:
         if self.units is None:
             return goals, values
         scaled_goals = [self._scaled_goal(goal) for goal in goals]
         pairs = zip(goals, values, strict=True)
-        return scaled_goals, [self.value(type(goal), value) for goal, value in pairs]
+        return scaled_goals, [self.gradient_carrier(type(goal), value) for goal, value in pairs]
 
-    def numbers(self, kind: type[Goal], numbers: HostArray) -> HostArray:
+    def batch_goals_for_engine(self, kind: type[Goal], numbers: HostArray) -> HostArray:
         if self.units is None:
             return numbers
         return weights.goals_for_engine(kind, numbers, self.units)
 
-    def value(self, kind: type[Goal], value: Any) -> Any:
+    def gradient_carrier(self, kind: type[Goal], value: Any) -> Any:
         if self.units is None or kind not in weights.UNIT_POWER_OF_GOAL:
             return value
         return self.backend.scale_goal_value(value, self.units, weights.UNIT_POWER_OF_GOAL[kind])
 
-    def result(self, result: Result) -> Result:
+    def result_for_caller(self, result: Result) -> Result:
         if self.units is not None:
             result = weights.result_for_caller(result, float(self.units[0]))
         if self.extra_products.count:
@@ -172,7 +173,7 @@ class RewrittenInputs(EngineInputs):
             result = replace(result, x=self.x_form.split(result.x))
         return result
 
-    def batch(self, x: Array, items: ItemResults) -> BatchResult:
+    def batch_for_caller(self, x: Array, items: ItemResults) -> BatchResult:
         if self.units is not None:
             items = weights.items_for_caller(items, self.units)
         if self.extra_products.count:
@@ -183,7 +184,7 @@ class RewrittenInputs(EngineInputs):
             x = self.backend.deliver(x)
         return BatchResult(x, items)
 
-    def arguments(self, inner: SolverArguments) -> SolverArguments:
+    def arguments_for_copy(self, inner: SolverArguments) -> SolverArguments:
         originals = dict(self.originals)
         A = originals.pop("A")
         b = originals.pop("b", inner.b)
@@ -195,13 +196,15 @@ class RewrittenInputs(EngineInputs):
             return goal
         number = goal.noise if isinstance(goal, NoiseNorm) else goal.given
         kind = type(goal)
-        return kind(self.numbers(kind, np.array([number])).item())
+        return kind(self.batch_goals_for_engine(kind, np.array([number])).item())
 
 
 def _with_extra_products(items: ItemResults, count: int) -> ItemResults:
-    results = {i: replace(item, products=item.products + count) for i, item in items.made.items()}
+    results = {
+        i: replace(item, products=item.products + count) for i, item in items.full_results.items()
+    }
     fields = items.fields | {"products": items.fields["products"] + count}
-    return ItemResults(fields, results, items.traces)
+    return ItemResults(fields, results, items.histories)
 
 
 class InputRewriter:
@@ -232,7 +235,7 @@ class InputRewriter:
             b = foreign.b_as_arrays(A, b)
         if is_foreign or foreign.is_foreign(self._options.get("regularizer")):
             for name in self._given(*VECTOR_KEYWORDS):
-                self._options[name] = mapped(foreign.as_arrays, self._options[name])
+                self._options[name] = map_leaves(foreign.as_arrays, self._options[name])
         self._inputs = RewrittenInputs(A, b, options, batch)
         self._x_form = self._inputs.x_form
         self._b_form = SINGLE_ARRAY_FORM
@@ -284,12 +287,12 @@ class InputRewriter:
         snapshot = self._backend.snapshot
         is_weighted = "weights" in options
         if b_is_tree or is_weighted:
-            inputs.b = mapped(snapshot, inputs.b)
+            inputs.b = map_leaves(snapshot, inputs.b)
             inputs.originals["b"] = inputs.b
         for name in self._given(*VECTOR_KEYWORDS):
             # The engine itself keeps an option on x that is one array.
             if name == "weights" or not getattr(options[name], "ndim", 0):
-                options[name] = mapped(snapshot, options[name])
+                options[name] = map_leaves(snapshot, options[name])
                 inputs.originals[name] = options[name]
         # The units of the weights may change `atol` and `callback`.
         others = ("regularizer", "atol", "callback") if is_weighted else ("regularizer",)

@@ -71,12 +71,12 @@ def is_tree_but_not_rows(value: Any) -> bool:
     return is_tree(value) and not is_list_of_rows(value)
 
 
-def mapped(function: Callable[[Any], Any], value: Any) -> Any:
+def map_leaves(function: Callable[[Any], Any], value: Any) -> Any:
     """A copy of nested containers, with the function applied to all that is not a container."""
     if isinstance(value, dict):
-        return {key: mapped(function, part) for key, part in value.items()}
+        return {key: map_leaves(function, part) for key, part in value.items()}
     if isinstance(value, tuple | list):
-        return _sequence(type(value), [mapped(function, part) for part in value])
+        return _sequence(type(value), [map_leaves(function, part) for part in value])
     return function(value)
 
 

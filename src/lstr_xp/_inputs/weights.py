@@ -23,8 +23,8 @@ from .._backends.vectors import Product, precision_of
 from .._batch.result import BatchedHistories, ItemResults
 from .._engine.region import is_array
 from .._iteration.outcome import Iteration
+from .._operators.complex import RealArgumentProduct
 from .._operators.operator import ComplexLinear, Operator, stands_for_matrix
-from .._operators.products import OnReals
 from .._result import Result
 from .._subproblem.goal import Goal, Multiplier, NoiseNorm
 from .._typing import Array, HostArray
@@ -203,7 +203,7 @@ class WeightedProducts:
 
     def rmatvec(self, y: Array) -> Array:
         weighted = self._backend.weigh(y, self._values, self._kept)
-        return self._backend.apply_adjoint(self._A, weighted, OnReals)
+        return self._backend.apply_adjoint(self._A, weighted, RealArgumentProduct)
 
 
 def weighted_operator(backend: Backend, A: Any, weights: Weights, batch: bool) -> Any:
@@ -365,8 +365,10 @@ def items_for_caller(items: ItemResults, units: HostArray) -> ItemResults:
         name: _times_power(items.fields[name], inverse_units, power)
         for name, power in UNIT_POWER_OF_FIELD.items()
     }
-    results = {i: result_for_caller(result, float(units[i])) for i, result in items.made.items()}
-    histories = [_histories_for_caller(group, inverse_units) for group in items.traces]
+    results = {
+        i: result_for_caller(result, float(units[i])) for i, result in items.full_results.items()
+    }
+    histories = [_histories_for_caller(group, inverse_units) for group in items.histories]
     return ItemResults(items.fields | fields, results, histories)
 
 

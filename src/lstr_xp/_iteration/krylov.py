@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.vectors import Vectors, at_risk
+from .._backends.vectors import Vectors, flushing_may_spoil
 from .._basis.basis import STORING_STATES, KrylovBasis
 from .._basis.storage import BasisPlan, steps_of_one_kind
 from .._operators.golub_kahan import Column, ColumnCallback, GolubKahanProcess
@@ -140,14 +140,14 @@ class KrylovSpace:
                 return Growth.RESTART
             self.fault = Status.BAD_ADJOINT if diagnostics.is_refused else None
             self._append([column])
-        elif count > 1 and not self.plan.ahead and not _is_watched(context):
+        elif count > 1 and not self.plan.uses_bursts and not _is_watched(context):
             # The host sees each column as it comes, and shows it to the search. The steps end with
             # the first column that needs a verdict.
             yield from process.scaled_steps(rows, orthogonal, count, self._callback_for(search))
             return Growth.NOTHING_UNSEEN
         else:
             # A device runs ahead by as many steps as the search expects to use.
-            may_run_ahead = self.plan.ahead and process.has_range_for_burst()
+            may_run_ahead = self.plan.uses_bursts and process.has_range_for_burst()
             count = min(count, search.next_burst_length()) if may_run_ahead else 1
             if count > 1:
                 columns = yield from process.burst(count, rows, orthogonal, context.deadline)
@@ -193,7 +193,7 @@ class KrylovSpace:
         """Set up B and the units, from the process's ‖b‖ and α₁."""
         process = self.process
         is_finite = isfinite(process.nu) and isfinite(process.alpha)
-        may_be_flushed = process.alpha and at_risk(self.vectors, process.alpha, self.n)
+        may_be_flushed = process.alpha and flushing_may_spoil(self.vectors, process.alpha, self.n)
         self.fault = None if is_finite and not may_be_flushed else Status.NOT_FINITE
         self.matrix = Bidiagonal(process.alpha)
         self.b_norm = process.mu

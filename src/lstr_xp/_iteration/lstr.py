@@ -25,7 +25,7 @@ from .._operators.probes import Prober
 from .._operators.requests import Driver, Routine, T
 from .._settings import NO_DEADLINE, Deadline, Settings, StoppingMode, is_strict
 from .._status import Status
-from .._subproblem.errors import TARGET_ERROR, Accuracy
+from .._subproblem.errors import Accuracy
 from .._subproblem.goal import Goal
 from .._subproblem.search import Search
 from .._subproblem.stopping import Verdict
@@ -328,7 +328,6 @@ class Lstr:
             eps=product_error or self._vectors.eps,
             tolerance=max(tolerance, product_error),
             mode=mode,
-            target_error=TARGET_ERROR / tolerances.magnification,
             magnification=tolerances.magnification,
             adjoint_mismatch=mismatch,
             preferred_tolerance=preferred_tolerance,

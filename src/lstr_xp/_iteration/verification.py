@@ -45,7 +45,8 @@ MAX_RETRIES = 4
 # It is aimed at a noise norm at most so often, each time by the residual that the last aim gave.
 MAX_NOISE_RETRIES = 8
 # These are in units of tolerance plus rounding, and lie well inside the promise. A recurred
-# gradient above the first has drifted. A measured one below the second vouches for shorter x too.
+# gradient above the first has drifted. A measured one below the second is a precedent for shorter
+# x.
 DRIFT_LIMIT = 3
 PRECEDENT_LIMIT = 4
 # The latest measurements that are kept as precedents.

@@ -103,7 +103,7 @@ class ComplexAdapter:
         return rows, columns
 
 
-class OnReals:
+class RealArgumentProduct:
     """The product Ax for a real x and complex data.
 
     A complex matrix may refuse a real vector, as PyTorch's does. If the first call shows that, x is

@@ -16,13 +16,11 @@ from typing import Any
 from .._backends.backend import Backend, dtype_name, is_complex
 from .._backends.vectors import Product, precision_of
 from .._typing import Array
-from .complex import ComplexAdapter, ComplexConversions, FieldCase, OnReals, real_part
+from .complex import ComplexAdapter, ComplexConversions, FieldCase, RealArgumentProduct, real_part
 from .operator import ComplexLinear
 
-__all__ = ["OnReals", "Products"]
 
-
-class Products:
+class OperatorProducts:
     """The two products of a matrix-free A on arrays of a fixed layout, with their results checked.
 
     Attributes
@@ -84,29 +82,29 @@ class Products:
         self._matvec: Product = lambda x: backend.call(A.matvec, x)
         self._rmatvec: Product = lambda y: backend.call(A.rmatvec, y)
         if case is FieldCase.PACKED_DATA:
-            self._matvec = OnReals(backend, self._matvec)
+            self._matvec = RealArgumentProduct(backend, self._matvec)
 
     def maps(self) -> tuple[Product, Product]:
         """A and Aᴴ on flat working vectors."""
         return self._adapter.maps(self._forward, self._adjoint)
 
-    def inward(self, b: Array) -> Array:
+    def to_working(self, b: Array) -> Array:
         """Flat data as a working vector."""
         dtype = self._data_dtype if self._adapter.packs_data else self.dtype
         return self._adapter.pack_data(self._backend.cast(b, dtype))
 
-    def outward(self, b: Array) -> Array:
-        """The inverse of `inward`, for data that came in the dtype of the constructor's b."""
+    def from_working(self, b: Array) -> Array:
+        """The inverse of `to_working`, for data that came in the dtype of the constructor's b."""
         b = self._adapter.unpack_data(b)
         if is_complex(b.dtype) and not is_complex(self._b_dtype):
             b = real_part(self._backend, b)
         return self._backend.cast(b, self._b_dtype)
 
-    def as_at_first(self, b: Array) -> Array:
+    def repeat_first_product(self, b: Array) -> Array:
         """Aᴴb in the dtypes of the first product, which a second pass must repeat to the bit."""
-        return self._checked_rmatvec(self.outward(b))
+        return self._checked_rmatvec(self.from_working(b))
 
-    def settle(self) -> int:
+    def fix_data_dtype(self) -> int:
         """Fix the dtype that rmatvec gets from here on, and return the count of products spent."""
         if not self._data_are_real_so_far:
             return 0

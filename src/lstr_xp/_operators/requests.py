@@ -131,7 +131,7 @@ class Driver:
         v = request.v if self._weights is None else self._weighted(request.v)
         u = self._fresh_b() if request.u is None else request.u
         if request.gain is None:
-            reply = self._map.blind_sweep(v, u, request.c, request.v_square)
+            reply = self._map.unscaled_sweep(v, u, request.c, request.v_square)
         else:
             reply = self._map.sweep(v, u, request.c, request.gain)
         if self._weights is None:
@@ -139,7 +139,7 @@ class Driver:
         u, Atu, uu = reply
         return u, self._weighted(Atu), uu
 
-    def pull(self, u: Array) -> Array:
+    def apply_adjoint(self, u: Array) -> Array:
         """diag(weights) Aᴴu, in a vector that the next product may overwrite."""
         Atu = self._map.start(u)[1]
         return Atu if self._weights is None else self._weighted(Atu)

@@ -176,7 +176,7 @@ class Corrector:
         plan = plan_basis((K.rows, pencil.n), K.cost, itemsize, max_iter, held, wish)
         rank = min(plan.rank, free)
         orthogonal = 0 if pencil.inspection.mismatch else min(plan.orthogonal, rank)
-        return plan._replace(rank=rank, orthogonal=orthogonal, ahead=pencil.remote)
+        return plan._replace(rank=rank, orthogonal=orthogonal, uses_bursts=pencil.remote)
 
 
 def _condition(matrix: Bidiagonal, history: SearchHistory | Sequence[Iteration]) -> float:

@@ -25,7 +25,9 @@ def data_map(problem: SingleProblem, real: Vectors) -> LinearMap:
     def forward(v: Array) -> Array:
         return backend.evaluated(A.forward(v if weights is None else v * weights))
 
-    return _on_reals(backend, LinearMap(forward, problem.driver.pull, A.vectors, A.cost), real)
+    return _on_reals(
+        backend, LinearMap(forward, problem.driver.apply_adjoint, A.vectors, A.cost), real
+    )
 
 
 def penalty_map(L: Any, problem: SingleProblem, real: Vectors) -> LinearMap:

@@ -47,7 +47,7 @@ class Pencil:
         self.stiff = False  # a correction has needed reorthogonalisation
         real = precision_of(problem.vectors.precision.real_name)
         self.vectors = backend.vectors(real, max(problem.shape)) if paired else problem.vectors
-        self._fetch = backend.stacked(real).fetch
+        self._fetch = backend.batched_vectors(real).fetch
         b = backend.evaluated(problem.b)
         b = backend.as_reals(b) if paired else b
         self.A = self._data(problem, b, settings)

@@ -76,14 +76,17 @@ class Accuracy(NamedTuple):
     # The tolerance on ‖g‖.
     tolerance: PerItem
     mode: StoppingMode
-    # The remaining error to aim for: `TARGET_ERROR`, divided by the magnification.
-    target_error: float
     # The factor by which the caller's `scale` may magnify a relative error.
     magnification: float
     # The relative difference between `rmatvec` and the adjoint of `matvec`.
     adjoint_mismatch: float = 0.0
     # If a mismatch has raised the tolerance, this is the original one. It is still aimed for.
     preferred_tolerance: float = inf
+
+    @property
+    def target_error(self) -> float:
+        """The remaining error to aim for, before it is magnified."""
+        return TARGET_ERROR / self.magnification
 
 
 class Measurement(NamedTuple):

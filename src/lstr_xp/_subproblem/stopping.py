@@ -541,7 +541,7 @@ class StoppingRule:
         self.fraction = (1 + self.fraction) / 2
 
     def discard_evidence(self) -> int:
-        """Vouch for nothing beyond the gradient test. Returns k₁ the first time, and then 0."""
+        """Claim nothing beyond the gradient test. Returns k₁ the first time, and then 0."""
         first_met = self._first_met
         self._first_met = 0
         self.evidence = Evidence()

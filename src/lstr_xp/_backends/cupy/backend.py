@@ -56,7 +56,7 @@ class CupyBackend(Backend):
     def vectors(self, precision: Precision, longest: int) -> Vectors:
         return CupyVectors(self.xp, self.device, precision)
 
-    def stacked(self, precision: Precision) -> BatchedVectors:
+    def batched_vectors(self, precision: Precision) -> BatchedVectors:
         return CupyBatchedVectors(self.xp, self.device, precision)
 
     def products(self, matrix: Any, precision: Precision) -> MatrixProducts:

@@ -22,7 +22,7 @@ import numpy as np
 
 from ..._typing import Array, Scalar
 from ..backend import Backend
-from ..gram import Pass
+from ..gram import GramRequest
 from ..numpy.backend import NumpyBackend
 from ..numpy.vectors import NumpyVectors
 from ..vectors import LinearMap, MatrixProducts, Precision, SweepReply, Vectors
@@ -147,7 +147,7 @@ class DaskMatrixBackend(DaskClientBackend):
             short_side_blocks, long_side_blocks = matrix.numblocks
         return bool(short_side_blocks == 1 or long_side_blocks >= LEAST_GRAM_TASKS)
 
-    def gram(self, matrix: Array, dtype: str, asked: Pass) -> tuple[Array, Array]:
+    def gram(self, matrix: Array, dtype: str, asked: GramRequest) -> tuple[Array, Array]:
         return self._grid.gram(asked)
 
     def products(self, matrix: Any, precision: Precision) -> MatrixProducts:

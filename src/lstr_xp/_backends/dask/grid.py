@@ -22,7 +22,7 @@ import dask.threaded
 import numpy as np
 
 from ..._typing import Array
-from ..gram import Pass
+from ..gram import GramRequest
 from ..vectors import Precision
 from . import tasks
 
@@ -171,7 +171,7 @@ class BlockGrid:
         # Every column of blocks has computed the whole of ‖u‖².
         return np.concatenate(pieces), squares[0]
 
-    def gram(self, asked: Pass) -> tuple[Array, Array]:
+    def gram(self, asked: GramRequest) -> tuple[Array, Array]:
         """The result of `Backend.gram`, in one round.
 
         There is a task for each panel: a row of blocks of a tall A, or a column of a wide A.

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._typing import Array
-from ..gram import Pass, gram
+from ..gram import GramRequest, gram
 from ..host import as_numpy, as_sparse, is_sparse
 from ..numpy.backend import TUNED_ENTRIES, host_products, load_tuned, weigh_host_rows
 from ..numpy.pool import Pool
@@ -141,7 +141,7 @@ def panel_gram(
         transform = transform.reshape(panel.shape[1], -1).astype(precision.name)
     if b is not None:
         b = b[None, :]
-    return gram(np, np.asarray, np.conj, panel, Pass(tall, b, weights, transform))
+    return gram(np, np.asarray, np.conj, panel, GramRequest(tall, b, weights, transform))
 
 
 @_without_float_warnings

@@ -126,7 +126,7 @@ class NumpyBackend(Backend):
         vectors: Vectors = tuned.TunedVectors(precision, self._pool)
         return vectors
 
-    def stacked(self, precision: Precision) -> BatchedVectors:
+    def batched_vectors(self, precision: Precision) -> BatchedVectors:
         return NumpyBatchedVectors(np, "cpu", precision)
 
     # --- Products with an explicit matrix ---

@@ -219,7 +219,7 @@ class TorchBackend(Backend):
     def vectors(self, precision: Precision, longest: int) -> Vectors:
         return TorchVectors(self.xp, self.device, precision)
 
-    def stacked(self, precision: Precision) -> BatchedVectors:
+    def batched_vectors(self, precision: Precision) -> BatchedVectors:
         return TorchBatchedVectors(self.xp, self.device, precision)
 
     def products(self, matrix: Any, precision: Precision) -> MatrixProducts:

@@ -55,7 +55,7 @@ class MpsBackend(TorchBackend):
         kind = MpsVectors if precision.is_complex else TorchVectors
         return kind(self.xp, self.device, precision)
 
-    def stacked(self, precision: Precision) -> BatchedVectors:
+    def batched_vectors(self, precision: Precision) -> BatchedVectors:
         kind = MpsBatchedVectors if precision.is_complex else TorchBatchedVectors
         return kind(self.xp, self.device, precision)
 

@@ -1,4 +1,4 @@
-"""Batches large enough to be screened, whose items take every path: each must be as if alone."""
+"""Batches whose items take each of the dispatcher's paths. Each item must end as if alone."""
 
 import pickle
 import tracemalloc
@@ -15,7 +15,7 @@ from lstr_xp import (
     solve,
     solve_batch,
 )
-from lstr_xp._batch import dispatcher as march
+from lstr_xp._batch import dispatcher
 from tests.support.harness import any_ending
 from tests.support.oracle import Oracle, assert_promises, norm, random_problem, relative_error
 
@@ -40,8 +40,8 @@ def on_rows(A):
 @pytest.fixture
 def own_searches(monkeypatch):
     """A list that grows for each item that is given an iteration of its own."""
-    made, lstr = [], march.Lstr
-    monkeypatch.setattr(march, "Lstr", lambda krylov: made.append(krylov) or lstr(krylov))
+    made, lstr = [], dispatcher.Lstr
+    monkeypatch.setattr(dispatcher, "Lstr", lambda krylov: made.append(krylov) or lstr(krylov))
     return made
 
 
@@ -124,7 +124,7 @@ def test_bad_goals(arguments, error, message):
 
 
 def awkward(dtype):
-    """Items that break down, are singular, are badly scaled, or are out of the crowd's range."""
+    """Items that break down, are singular, are badly scaled, or are out of the batch's range."""
     A, b = stack(dtype=dtype)
     A[0], A[1], A[2] = np.eye(14, 6), 0, random_problem(14, 6, dtype, rank=3)[0]
     A[3, :, 0] *= 1e4 if dtype == "float64" else 30
@@ -208,7 +208,7 @@ def test_a_time_limit(monkeypatch, items):
 
 @pytest.mark.parametrize("max_vectors", [None, 14])
 def test_a_few_hard_items_go_on_alone(max_vectors, own_searches, monkeypatch):
-    monkeypatch.setattr(march, "STEP_OVERHEAD", 1000)
+    monkeypatch.setattr(dispatcher, "STEP_OVERHEAD", 1000)
     A, b = stack(60, 40, items=40, cond=1.2)
     A[9], b[9] = random_problem(60, 40, cond=100)
     result = solve_batch(A, b, 50.0, rtol=1e-6, max_vectors=max_vectors)
@@ -267,7 +267,7 @@ def test_items_that_meet_the_tolerance_at_once():
     assert not result.x[::2].any()
 
 
-def test_a_follower_needs_no_more_memory_to_finish(monkeypatch):
+def test_an_item_with_its_own_search_needs_no_more_memory_to_finish(monkeypatch):
     def refuse(self, room):
         raise MemoryError
 
