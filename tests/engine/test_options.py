@@ -5,7 +5,7 @@ from itertools import count, pairwise
 import numpy as np
 import pytest
 
-from lstr_xp import Status, solve
+from lstr_xp import Solver, Status, solve
 from tests.support.backends import Backend
 from tests.support.harness import Counted, accuracy, ending, optimal, small, solved
 from tests.support.oracle import Oracle, example, krylov_basis, norm, random_problem, relative_error
@@ -244,3 +244,20 @@ def test_none_means_the_default(problem):
     names += " reorthogonalize scale center threads callback"
     result = solve(*problem, 12.0, **dict.fromkeys(names.split()))
     assert np.array_equal(result.x, solve(*problem, 12.0).x)
+
+
+class Steps(list):
+    """A callback that is false until it has been called."""
+
+    __call__ = list.append
+
+
+@pytest.mark.parametrize("options", [{}, {"progress": True}, {"bounds": (0, None)}])
+@pytest.mark.parametrize("method", ["solve", "auto"])
+def test_a_callback_that_is_false_is_still_called(options, method, capsys):
+    A, b = random_problem(30, 12)
+    seen = []
+    for callback in (steps := Steps(), seen.append):
+        solver = Solver(A, b, callback=callback, **options)
+        solver.auto() if method == "auto" else solver.solve(0.3)
+    assert steps == seen != []

@@ -97,3 +97,17 @@ def test_other_libraries_and_bad_shapes():
             Operator(A.dot, x_shape=shape)
     with pytest.raises(TypeError, match="not both"):
         Operator(A.dot, A.T.dot, x_shape=5)
+
+
+def test_an_inference_tensor_in_a_subclass_of_list():
+    torch = pytest.importorskip("torch")
+
+    class Factors(list):
+        pass
+
+    A, b = random_problem(12, 5)
+    with torch.inference_mode():
+        matrix = torch.tensor(A).clone()
+    operator = Operator(lambda x: torch.linalg.multi_dot(Factors([matrix, x])), x_shape=(5,))
+    x = solve(operator, torch.tensor(b), 0.2).x.numpy()
+    assert relative_error(x, Oracle(A, b).solve(0.2)[0]) < 1e-6

@@ -202,7 +202,7 @@ def test_a_real_x_has_no_complex_center():
 
 def test_the_rank_of_a_plan():
     plan = plan_basis((30, 20), 0, 16, 1000, None, None)
-    assert (plan.rank, plan.within(5).rank) == (20, 20)
+    assert (plan.max_dimension, plan.within(5).rank) == (20, 20)
     assert (plan.over_reals().orthogonal, plan.over_reals().within(5).rank) == (40, 40)
 
 

@@ -6,7 +6,7 @@ import pytest
 from lstr_xp import solve
 from lstr_xp._subproblem.stopping import State, StoppingRule, Verdict
 from tests.support.harness import any_ending, radius_at
-from tests.support.oracle import Oracle, random_problem, relative_error
+from tests.support.oracle import Oracle, norm, random_problem, relative_error
 
 WELL_POSED = random_problem(300, 200, cond=3)
 SMALL = random_problem(12, 5, cond=3)
@@ -66,3 +66,23 @@ def test_every_verdict_is_documented():
 
     for member in (*State, *Verdict):
         assert member is Verdict.CONTINUE or member.name in stopping.__doc__
+
+
+def test_a_steihaug_toint_point_after_a_crossing_below_the_floor():
+    """The search passes such a crossing, which may be a null vector's, and must come back to it."""
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        U, V = (np.linalg.qr(rng.standard_normal((rows, 12)))[0] for rows in (40, 12))
+        values = np.r_[np.linspace(1, 0.9, 9), 10 ** rng.uniform(-11, -5, 3)]
+        parts = np.r_[rng.standard_normal(9), 10 ** rng.uniform(-17, -15, 3) / values[9:]]
+        noise = rng.standard_normal(40)
+        b = U @ parts + noise - U @ (U.T @ noise)
+        # The iterates reach this x first, and cross the boundary just beyond it.
+        resolved = V[:, :9] @ (parts / values)[:9]
+        radius = norm(resolved) * (1 + 1e-9)
+        with any_ending():
+            result = solve(
+                (U * values) @ V.T, b, radius, steihaug_toint=True, reorthogonalize=False
+            )
+        assert result.success
+        assert relative_error(result.x, resolved) < 1e-3

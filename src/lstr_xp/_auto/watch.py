@@ -15,7 +15,7 @@ class Watch:
     def over(self, settings: Settings, **limits: int) -> Settings:
         """The settings of the next run."""
         settings = settings.with_limits(time_limit=self.deadline.seconds_left(), **limits)
-        settings.callback = self._hear if self._callback else None
+        settings.callback = None if self._callback is None else self._hear
         return settings
 
     def count_on(self) -> None:
@@ -24,6 +24,6 @@ class Watch:
 
     def _hear(self, step: Iteration) -> bool:
         step = step._replace(iteration=step.iteration + self._offset)
-        if self._callback and step.iteration > self._heard:
+        if self._callback is not None and step.iteration > self._heard:
             self._heard, self.stopped = step.iteration, bool(self._callback(step))
         return self.stopped

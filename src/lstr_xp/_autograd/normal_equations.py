@@ -1,7 +1,7 @@
 """The linear systems of a gradient, posed as least-squares problems for the LSTR iteration.
 
 =======  ==============================================================
-M        The scaled matrix of `sensitivity.py`, or its adjoint.
+M        A diag(scale)⁻¹, normalised in `sensitivity.py`; or its adjoint.
 √λ       The damping, as in LSQR.
 K        The stacked matrix [M; √λ I]. The scaling makes ‖K‖ close to 1.
 H        MᴴM + λI, which equals KᴴK.
@@ -11,8 +11,8 @@ H⁺Mᴴf is a damped least-squares solution, and takes one solve. For a general
 
     H⁺h = K⁺f    for any f with Kᴴf = h.
 
-The choice f = (0, h/√λ) is free. If λ is tiny, that f is too long, and a further solve finds the
-shortest one, f = (Kᴴ)⁺h = KH⁺h.
+The choice f = (0, h/√λ) costs no solve. If λ is tiny, that f is too long, and a further solve finds
+the shortest one, f = (Kᴴ)⁺h = KH⁺h.
 """
 
 from collections.abc import Sequence
@@ -48,13 +48,13 @@ INHERITED_OPTIONS = (
 # M gives MH⁻¹h an error of eps/λ, which would then exceed √eps.
 TINY_DAMPING_EXPONENT = 0.25
 # The remainder h − Hp counts as the error of the solve, and not as a part of h in the null space,
-# up to this multiple of the tolerance. The margin is empirical: a smaller one would take errors for
+# up to this multiple of the tolerance. The margin is heuristic: a smaller one would take errors for
 # a deficient rank, and a larger one would drop true parts.
 REMAINDER_MARGIN = 100
-# However loose the tolerance is, a remainder above this share of ‖h‖ is kept. This is empirical.
+# However loose the tolerance is, a remainder above this share of ‖h‖ is kept. This is heuristic.
 LARGEST_NEGLIGIBLE_REMAINDER = 1e-4
 # If less than this share of the items has a nonzero right-hand side, those items are solved alone.
-# The share is empirical. It weighs the products that are saved against a copy of the matrices.
+# The share is heuristic. It weighs the products that are saved against a copy of the matrices.
 SELECTION_SHARE = 0.9
 
 

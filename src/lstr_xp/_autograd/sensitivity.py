@@ -55,7 +55,7 @@ from .products import RowMap, as_column, dots, masked, norms, on_host, random_ro
 
 # With these statuses x satisfies the optimality conditions, so the formulas hold.
 STATIONARY_STATUSES = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.NOISE_TOO_SMALL)
-# Above this λ/a², so for λ beyond about 1000‖A‖², z is recomputed as Ãᴴr/λ. The value is empirical:
+# Above this λ/a², so for λ beyond about 1000‖A‖², z is recomputed as Ãᴴr/λ. The value is heuristic:
 # that formula multiplies the error of z by ‖A‖²/λ, so it helps only for a large λ. The case is that
 # of `test_a_region_that_is_tiny_beside_its_center`.
 DOMINANT_MULTIPLIER = 0.999

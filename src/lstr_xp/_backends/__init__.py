@@ -33,7 +33,8 @@ speed, let the subclass return your own versions of the following. `jax.py` is a
 `BatchedVectors`, from `Backend.batched_vectors`
     Override `dot`, `add_ratio` and `project_out` for speed, `put` if arrays are immutable, and
     `fetch` if DLPack cannot bring an array to the host. Set `fixed_shapes` if the library compiles
-    a program for each new shape.
+    a program for each new shape. The items of a batch take their steps together only with
+    `InPlaceVectors` or with `fixed_shapes`; otherwise they share only their products and reads.
 `LinearMap`, from `Backend.matrix_map`
     Override `sweep` and `start` if one pass over A can serve both products. A new matrix format
     needs no subclass: `Backend.products` supplies its two products.

@@ -1,7 +1,7 @@
 """The Gram matrix of a tall or wide dense A, in one pass over blocks, so that A is never copied.
 
-With Ã = A diag(weights), the Gram matrix is taken along the short side: ÃᴴÃ for a tall A, and ÃÃᴴ
-for a wide one. `_engine/reduction.py` factors it, to replace A by a small square matrix.
+With Ã = A diag(inverse_scale), the Gram matrix is taken along the short side: ÃᴴÃ for a tall A, and
+ÃÃᴴ for a wide one. `_engine/reduction.py` factors it, to replace A by a small square matrix.
 """
 
 from collections.abc import Callable
@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 from .._typing import Array
 
-# The entries of A in one block. The value is empirical: larger blocks take fewer calls, and more
+# The entries of A in one block. The value is heuristic: larger blocks take fewer calls, and more
 # memory for their converted and weighted copies.
 GRAM_BLOCK_ENTRIES = 2**20
 # A block is at least this many times as long as the short side of A, so that adding its Gram matrix
-# to the total costs little beside forming that matrix. The value is an empirical margin.
+# to the total costs little beside forming that matrix. The value is a heuristic margin.
 MIN_BLOCK_ASPECT = 4
 
 
@@ -26,7 +26,7 @@ class GramRequest(NamedTuple):
 
     tall: bool
     b: Array | None  # The right-hand sides, as rows. Only a tall A has them.
-    weights: Array | None  # The weights of the columns of A.
+    inverse_scale: Array | None  # The factors on the columns of A.
     right_factor: Array | None = None  # A square right factor for a tall A, as in CholeskyQR2.
 
 
@@ -41,7 +41,7 @@ def gram(
 
     `cast` gives a block of A the working dtype, and `conjugate` conjugates a complex array.
     """
-    tall, b, weights, right_factor = asked
+    tall, b, inverse_scale, right_factor = asked
     m, n = A.shape[-2:]
     long_side, short_side = (m, n) if tall else (n, m)
     items = prod(A.shape[:-2])
@@ -52,9 +52,9 @@ def gram(
     for start in range(0, long_side, block_length):
         part = slice(start, min(start + block_length, long_side))
         block = cast(A[..., part, :] if tall else A[..., part])
-        if weights is not None:
-            block_weights = weights if tall else weights[..., part]
-            block = block * block_weights[..., None, :]
+        if inverse_scale is not None:
+            block_inverse_scale = inverse_scale if tall else inverse_scale[..., part]
+            block = block * block_inverse_scale[..., None, :]
         if right_factor is not None:
             block = block @ right_factor
         is_complex = xp.isdtype(block.dtype, "complex floating")

@@ -19,7 +19,7 @@ import numpy as np
 from .._typing import Array, HostArray, PerItem, Scalar
 
 # A dot product of at most this length is accurate in any order of summation. A longer one may need
-# a pairwise sum, which is slower. The value is an empirical margin.
+# a pairwise sum, which is slower. The value is a heuristic margin.
 MAX_PLAIN_DOT_LENGTH = 512
 # The entries of temporary storage that `recombine` may always use, however short the vectors are.
 # More storage means fewer calls.
@@ -28,10 +28,10 @@ RECOMBINE_SCRATCH_ENTRIES = 2**15
 # reciprocal are both normal numbers.
 UNIT_EXPONENT_MARGIN = 3
 # The cost of a stored entry in a sparse product, where an entry of a dense matrix costs 1. This is
-# a rough empirical ratio: a sparse product also reads indices, and gathers from the vector.
+# a rough heuristic ratio: a sparse product also reads indices, and gathers from the vector.
 SPARSE_COST = 3
 # The relative loss from flushing, in units of eps, that still counts as ordinary rounding error.
-# This is an empirical margin: a smaller one would refuse more solves whose x is accurate.
+# This is a heuristic margin: a smaller one would refuse more solves whose x is accurate.
 HARMLESS_FLUSH_LOSS = 8.0
 # A vector with an entry of this size is never `flushing_may_spoil`, whatever its dtype and length:
 # the bound there is about 10⁻³² √n in single precision.
@@ -131,7 +131,7 @@ class Vectors:
         self.eps = precision.eps
         self.tiny = precision.tiny
         self.huge = precision.huge
-        # The next two shares of the exponent range are empirical margins. Larger ones would rescale
+        # The next two shares of the exponent range are heuristic margins. Larger ones would rescale
         # less often, and leave less room before a square overflows or its terms underflow.
         # A norm may drift from 1 by this factor (2¹² or 2¹⁰²) before a step rescales its vector.
         self.drift = 2.0 ** (precision.max_exponent // 10)

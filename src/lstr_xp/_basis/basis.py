@@ -36,7 +36,7 @@ from .compression import Compression, CompressionLoss
 from .storage import LEAST_COMPRESSED, MOST_COMPRESSED, BasisPlan, BasisStorage, make_storage
 
 # For a noise norm, the compression's tolerance is at most this share of it, since ‖r‖ must meet the
-# noise norm however small that is. The margin is empirical: a smaller one keeps more vectors.
+# noise norm however small that is. The margin is heuristic: a smaller one keeps more vectors.
 COMPRESSION_NOISE_SHARE = 1e-2
 
 
@@ -212,19 +212,19 @@ class KrylovBasis:
         products = start_products + 2 * (length - 1)
         return SecondPass(images, length, products, isfinite(process.nu + process.mu))
 
-    def spans_whole_space(self, rank: int) -> bool:
-        """Whether the first `rank` vectors, which are orthogonal, are stored and span every x."""
-        are_stored = not self.compression and rank <= len(self.rows.norms)
+    def spans_whole_space(self, count: int) -> bool:
+        """Whether the first `count` vectors, which are orthogonal, are stored and span every x."""
+        are_stored = not self.compression and count <= len(self.rows.norms)
         dimension = 2 * self.n if self.plan.real else self.n
-        return are_stored and rank == dimension
+        return are_stored and count == dimension
 
     def coordinates(self, g: Array) -> Routine[HostArray]:
         """Vᴴg for a V that spans the whole space. A complex Vᴴg takes two rows of real numbers."""
-        vectors, rank = self.vectors, self.plan.rank
+        vectors, count = self.vectors, self.plan.max_dimension
         parts = [g, g * 1j] if vectors.is_complex and not self.plan.real else [g]
-        dots = (vectors.dot(row, part) for part in parts for row in self.rows.first(rank))
+        dots = (vectors.dot(row, part) for part in parts for row in self.rows.first(count))
         overlaps = yield from read(vectors, *dots)
-        return np.asarray(np.reshape(overlaps, (-1, rank)) / self.rows.norms[:rank])
+        return np.asarray(np.reshape(overlaps, (-1, count)) / self.rows.norms[:count])
 
     def _relieve_full_storage(self, matrix: Bidiagonal, searches: Sequence[Search]) -> int:
         """Compress, or else stop storing vectors. Returns how many steps may follow."""

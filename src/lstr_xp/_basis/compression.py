@@ -6,7 +6,8 @@ iteration and for any λ, the first k entries of y(λ) lie in the span of
     (T + λI)⁻¹e₁    and    (T + λI)⁻¹eₖ.
 
 The final λ is unknown, but the goals bracket it. As λ ranges over the bracket, these two families
-of vectors have a low numerical rank. When the storage is full, `Compression.compress`
+of vectors have a low numerical rank, because 1/(σ² + λ) is an analytic function of log λ, and so is
+well approximated from a few values of λ. When the storage is full, `Compression.compress`
 
 1. narrows the bracket, and samples it at Chebyshev points (`_sample_multipliers`);
 2. takes the leading singular vectors of both families as the columns of a matrix C (`_leading`);
@@ -31,7 +32,7 @@ from .._typing import HostArray
 
 HOST_EPS = float(np.finfo(float).eps)
 
-# The numbers below are empirical. They trade the size of the window and the host's time against the
+# The numbers below are heuristic. They trade the size of the window and the host's time against the
 # risk that `loss` finds too much lost, which costs a second pass but never gives a wrong x.
 
 # The least number of multipliers at which the bracket is sampled.
@@ -40,13 +41,13 @@ BRACKET_SAMPLES = 40
 BRACKET_REFINEMENTS = 2
 # The samples reach this share beyond the bracket, because the correction of ‖x‖ moves λ a little.
 BRACKET_MARGIN = 0.02
-# A direction is dropped if it changes the gradient by less than this share of the tolerance, but
-# never if its singular value exceeds the second number.
+# A direction is dropped if it changes the gradient by less than this share of the tolerance.
 DROPPED_TOLERANCE_SHARE = 1e-3
+# A direction with a larger singular value than this is kept, unless the storage has no room for it.
 LARGEST_DROPPED = 1e-6
 # A singular value below this many times eps of the largest is the SVD's rounding error.
 SVD_ROUNDINGS = 4
-# A compression frees at least so many rows, and one in so many, so that several steps follow it.
+# A compression frees at least 3 rows, and at least 1/8 of all, so that several steps follow it.
 LEAST_FREED_ROWS = 3
 FREED_ROWS_DIVISOR = 8
 

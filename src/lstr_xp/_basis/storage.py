@@ -26,7 +26,7 @@ MOST_COMPRESSED = 128
 # What the interpreter adds to a step. Costs are in entries of a dense matrix read by one product.
 STEP_OVERHEAD = 150_000
 # If only the first vectors are reorthogonalised, that may add this share to the cost of a sweep.
-# The share is empirical, and trades the cost of a step against the number of steps.
+# The share is heuristic, and trades the cost of a step against the number of steps.
 GRAM_SCHMIDT_SHARE = 0.25
 
 # The first block has at least this many entries, so that short vectors seldom need a second block.
@@ -46,8 +46,8 @@ class BasisPlan(NamedTuple):
     orthogonal: int
     # A full storage is compressed. Otherwise the later vectors are left to a second pass.
     compress: bool
-    # This many orthonormal vectors exhaust the Krylov space. It is 0 if unknown.
-    rank: int = 0
+    # This many orthonormal vectors exhaust the Krylov space. It is min(m, n), or 0 if unknown.
+    max_dimension: int = 0
     # The vectors are complex, but orthogonal only in Re xᴴy.
     real: bool = False
     # A read is expensive, so steps are made in bursts, before the search asks for them.
@@ -64,7 +64,7 @@ class BasisPlan(NamedTuple):
     def over_reals(self) -> "BasisPlan":
         """For a complex A that may be linear over the reals only: v and iv are independent."""
         orthogonal = min(2 * self.orthogonal, self.capacity)
-        return self._replace(orthogonal=orthogonal, rank=2 * self.rank, real=True)
+        return self._replace(orthogonal=orthogonal, max_dimension=2 * self.max_dimension, real=True)
 
 
 def plan_basis(
@@ -78,17 +78,20 @@ def plan_basis(
 ) -> BasisPlan:
     """The plan for an m × n problem whose sweep costs `cost`."""
     n = shape[1]
-    rank = min(shape)
+    max_dimension = min(shape)
     if max_vectors is None:
         max_vectors = max(LEAST_WINDOW, budget // (n * itemsize))
     if reorthogonalize is None:
-        # Orthogonal vectors end the iteration within `rank` steps. If that many cost too much, the
-        # early ones still count most: they hold the large singular vectors that would come back.
-        is_affordable = rank * n <= cost + STEP_OVERHEAD
-        orthogonal = rank if is_affordable else int(GRAM_SCHMIDT_SHARE * cost / n)
+        # Orthogonal vectors end the iteration within `max_dimension` steps. If that many cost too
+        # much, the early ones still count most: they hold the large singular vectors that would
+        # come back.
+        is_affordable = max_dimension * n <= cost + STEP_OVERHEAD
+        orthogonal = max_dimension if is_affordable else int(GRAM_SCHMIDT_SHARE * cost / n)
     else:
-        orthogonal = rank if reorthogonalize else 0
-    return BasisPlan(max_vectors, orthogonal, True, rank).within(min(max_vectors, max_iter + 1))
+        orthogonal = max_dimension if reorthogonalize else 0
+    return BasisPlan(max_vectors, orthogonal, True, max_dimension).within(
+        min(max_vectors, max_iter + 1)
+    )
 
 
 def steps_of_one_kind(k: int, orthogonal: int, count: int) -> int:

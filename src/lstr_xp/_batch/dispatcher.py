@@ -11,11 +11,12 @@ steps        seen through a                                         they are few
              `BatchItemKrylov`                                      that watches each iteration
 Alone        Its own, with products  Its own `Lstr`                 An item that outlasts the
              shared by `Lockstep`                                   shared steps or drops out of
-                                                                    them; and all, if the basis
-                                                                    cannot be stored
+                                                                    them; and all, unless
+                                                                    `_can_share_steps`
 ===========  ======================  =============================  ===========================
 
-An item only moves down this table, and keeps the steps that it has made.
+An item only moves down this table. It keeps its steps up to the last burst that it came through. It
+starts again from b if the first burst fails for it, or if it needs a second pass.
 """
 
 from collections.abc import Callable
@@ -42,7 +43,7 @@ from .verification import BatchedVerifier
 # With fewer items, NumPy vectors across them are slower than a search in floats for each.
 LEAST_BATCHED_ITEMS = 8
 # An item's step costs about this many times `STEP_OVERHEAD` more when the item goes on alone. The
-# figure is empirical, and affects only the speed.
+# figure is heuristic, and affects only the speed.
 LONE_STEP_OVERHEADS = 8
 
 
@@ -76,7 +77,7 @@ class BatchDispatcher:
         """Solve every item, and return the group's x."""
         batched_x = self._run_together()
         for item in self._dispatch(np.ones(self._group.size, bool)):
-            unit = float(self._group.units[item])
+            unit = float(self._group.b_units[item])
             self._start_iteration(
                 item, KrylovSpace(self._group.vectors, self._group.n, unit, self._plan)
             )
@@ -93,7 +94,7 @@ class BatchDispatcher:
         except Exception as error:
             self._group.vectors.raise_unless_out_of_memory(error)
             return None
-        units = Units(np.sqrt(process.steps[0].uu) / self._group.units, process.first_alpha)
+        units = Units(np.sqrt(process.steps[0].uu) / self._group.b_units, process.first_alpha)
         self._answer_zeros(process, units)
         search = self._new_search(process, units)
         self._iterate(process, search)
@@ -104,7 +105,10 @@ class BatchDispatcher:
         return x
 
     def _can_share_steps(self) -> bool:
-        """The batched process writes its basis in place, and has no second pass."""
+        """The batched process must write rows of its basis, and it has no second pass.
+
+        An immutable library can write them only by its own `put`, which `fixed_shapes` implies.
+        """
         group, plan = self._group, self._plan
         can_write = isinstance(group.vectors, InPlaceVectors) or group.batched_vectors.fixed_shapes
         needs_one_pass = plan.compress or plan.capacity > self._settings.limits.max_iter > 0
@@ -134,7 +138,7 @@ class BatchDispatcher:
         info = initial_matrix_info(
             settings, self._group.n, plan.orthogonal, units.a, process.spread
         )
-        info.rank = plan.rank if plan.rank <= plan.orthogonal else 0
+        info.whole_dimension = plan.max_dimension if plan.max_dimension <= plan.orthogonal else 0
         tolerance = units.relative_tolerance(tolerances.rtol, tolerances.atol)
         accuracy = Accuracy(kernels.eps, tolerance, tolerances.mode, tolerances.magnification)
         confirms_x = is_strict(tolerance, kernels.precision) & tolerances.mode.confirms_x

@@ -29,7 +29,7 @@ from .lockstep import ItemGroup
 from .search import BatchedColumn
 
 # Without full reorthogonalisation, room is made for this many times min(m, n) vectors, or for the
-# second number if that is larger. Both are empirical: an item that needs more goes on alone.
+# second number if that is larger. Both are heuristic: an item that needs more goes on alone.
 LIKELY_STEPS_PER_RANK = 4
 LEAST_LIKELY_STEPS = 2 * MOST_COMPRESSED
 
@@ -62,7 +62,9 @@ class BatchedGolubKahan(GolubKahanRecurrence):
         self.k = 0
         # This is true until the dispatcher has asked for its last burst.
         self.is_running = True
-        self.driver = Driver(LinearMap(*group.products, kernels, 0), group.b, 1.0, group.weights)
+        self.driver = Driver(
+            LinearMap(*group.products, kernels, 0), group.b, 1.0, group.inverse_scale
+        )
 
         # The basis vectors, as (item, j, entry), and their squared norms.
         size, n = group.size, group.n
@@ -163,8 +165,8 @@ class BatchedGolubKahan(GolubKahanRecurrence):
 
     def _run_steps(self, count: int, orthogonal: bool, deadline: Deadline) -> list[Array]:
         """The device's part of a burst. Returns each ‖u‖² and ‖v‖² in turn, still unread."""
-        # To form v in its row of the basis saves a launch, but a caller's products are promised a
-        # contiguous v.
+        # To form v in its row of the basis saves a launch, but that row is not contiguous, which
+        # a caller's products may not expect.
         has_own_products = self._group.problem.own_products
         in_basis = self._plan.uses_bursts and has_own_products and not self.kernels.fixed_shapes
         sweep = self.driver.sweep
@@ -235,10 +237,10 @@ class BatchedGolubKahan(GolubKahanRecurrence):
 
 def _capacity(plan: BasisPlan, bytes_per_step: int) -> int:
     """The vectors to store. All are allocated at once, so they are no more than seem needed."""
-    if plan.orthogonal == plan.rank:
-        likely = plan.rank + 1
+    if plan.orthogonal == plan.max_dimension:
+        likely = plan.max_dimension + 1
     else:
-        likely = max(LEAST_LIKELY_STEPS, LIKELY_STEPS_PER_RANK * plan.rank)
+        likely = max(LEAST_LIKELY_STEPS, LIKELY_STEPS_PER_RANK * plan.max_dimension)
     affordable = max(MOST_COMPRESSED, BUDGET // bytes_per_step)
     return min(plan.capacity, likely, affordable)
 
@@ -256,7 +258,7 @@ class BatchItemKrylov(KrylovSpace):
     def __init__(
         self, group: ItemGroup, plan: BasisPlan, batch: BatchedGolubKahan, item: int
     ) -> None:
-        super().__init__(group.vectors, group.n, float(group.units[item]), plan)
+        super().__init__(group.vectors, group.n, float(group.b_units[item]), plan)
         # This is None once the space has its own vectors.
         self._batch: BatchedGolubKahan | None = batch
         self._item = item

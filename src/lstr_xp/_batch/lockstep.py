@@ -16,7 +16,7 @@ from .._typing import Array
 from .problem import BatchProblem
 
 # If fewer than one row in this many needs a product, the rows are gathered by an index, and not by
-# a Python loop over all the items. The figure is empirical, and affects only the speed.
+# a Python loop over all the items. The figure is heuristic, and affects only the speed.
 SPARSE_ROWS_RATIO = 8
 
 
@@ -33,8 +33,10 @@ class ItemGroup:
         self.size = len(items)
         self.n = problem.shape[1]
         self.b = problem.b[self.rows, :]
-        self.units = problem.units[self.rows]
-        self.weights = None if problem.weights is None else problem.weights[self.rows, ...]
+        self.b_units = problem.b_units[self.rows]
+        self.inverse_scale = (
+            None if problem.inverse_scale is None else problem.inverse_scale[self.rows, ...]
+        )
         self._stack = None if problem.stack is None else problem.stack[self.rows, ...]
         self.products = problem.forward, problem.adjoint
         if self._stack is not None:
@@ -100,7 +102,7 @@ class Lockstep(Generic[T]):
             i: request for i, request in self._requests.items() if not isinstance(request, Read)
         }
         sweeps = {i: request for i, request in asking.items() if isinstance(request, Sweep)}
-        vs = {i: self._weighted(i, sweep.v) for i, sweep in sweeps.items()}
+        vs = {i: self._times_inverse_scale(i, sweep.v) for i, sweep in sweeps.items()}
         Avs = self._apply(forward, vs)
         us = {}
         squares = {}
@@ -116,7 +118,7 @@ class Lockstep(Generic[T]):
                 us[i] = vectors.copy(group.b[i, :])
                 squares[i] = vectors.square(us[i])
         for i, Atu in self._apply(adjoint, us).items():
-            self._reply(i, (us[i], self._weighted(i, Atu), squares[i]))
+            self._reply(i, (us[i], self._times_inverse_scale(i, Atu), squares[i]))
 
     def _serve_reads(self) -> None:
         reads = {i: request for i, request in self._requests.items() if isinstance(request, Read)}
@@ -145,9 +147,9 @@ class Lockstep(Generic[T]):
             images = product(backend.take(xp.stack([zeros, *vectors.values()]), sources))
         return {item: images[bisect_left(rows, item), :] for item in vectors}
 
-    def _weighted(self, item: int, vector: Array) -> Array:
-        weights = self._group.weights
-        return vector if weights is None else vector * weights[item, :]
+    def _times_inverse_scale(self, item: int, vector: Array) -> Array:
+        inverse_scale = self._group.inverse_scale
+        return vector if inverse_scale is None else vector * inverse_scale[item, :]
 
     def _reply(self, item: int, reply: Any) -> None:
         try:

@@ -30,14 +30,14 @@ from .._typing import Array, PerItem
 class BatchProblem(Problem):
     """A problem whose b has shape (batch, ...). Each row of `b` is already in its own unit.
 
-    A bad item raises no error. It is marked in `finite`, and solved with a right-hand side of zero.
+    An item with a bad b raises no error. It is marked in `finite`, and solved with a b of zero.
     """
 
     size: int  # The number of items.
     batched_vectors: BatchedVectors
     adjoint: Product
     stack: Array | None = None  # The items' own matrices, unless they share one or have none.
-    finite: PerItem  # This is false for an item whose A or b is not finite, or is spoilt.
+    finite: PerItem  # This is false for an item whose b is not finite, or whose A or b is spoilt.
 
     def __init__(self, A: Any, b: Any, given: dict[str, Any]) -> None:
         super().__init__(A, b, given)
@@ -55,15 +55,21 @@ class BatchProblem(Problem):
 
     def can_be_reduced(self) -> bool:
         """Items that scale a shared matrix would each need a factor of their own."""
-        scales_shared_matrix = self.stack is None and self.weights is not None
+        scales_shared_matrix = self.stack is None and self.inverse_scale is not None
         return not scales_shared_matrix and super().can_be_reduced()
 
     def dense(self) -> DenseProblem:
         linear_map = LinearMap(self.forward, self.adjoint, self.batched_vectors, self.cost)
-        driver = Driver(linear_map, self.b, 1.0, self.weights)
+        driver = Driver(linear_map, self.b, 1.0, self.inverse_scale)
         rows = self.b if self.stack is None else self.b[:, None, :]
         return DenseProblem(
-            self.backend, self.batched_vectors, driver, self._matrix, rows, self.units, self.weights
+            self.backend,
+            self.batched_vectors,
+            driver,
+            self._matrix,
+            rows,
+            self.b_units,
+            self.inverse_scale,
         )
 
     def _check_b_shape(self, A: Any) -> None:
@@ -151,7 +157,7 @@ class BatchProblem(Problem):
         return product
 
     def _take_b(self, b: Array, given_b: Array) -> None:
-        self.b, self.units = self._in_units(b, given_b, self._dtype)
+        self.b, self.b_units = self._in_units(b, given_b, self._dtype)
 
     def _in_units(self, b: Array, given_b: Array, dtype: str) -> tuple[Array, PerItem]:
         """Each row times its unit, and the units. A bad row is marked, and becomes zero."""
@@ -168,10 +174,10 @@ class BatchProblem(Problem):
             for i in np.flatnonzero(is_tiny).tolist():
                 if spoils_b(backend, given_b[i, ...], float(peaks[i]), self._is_centred):
                     self.finite[i] = False
-        units = np.where(self.finite, batched_vectors.unit_for(peaks), 1.0)
+        b_units = np.where(self.finite, batched_vectors.unit_for(peaks), 1.0)
         return backend.packed(
-            batched_vectors.only(self.finite, batched_vectors.scaled(b, units))
-        ), units
+            batched_vectors.only(self.finite, batched_vectors.scaled(b, b_units))
+        ), b_units
 
     def _refuse_spoilt(self, outcome: Any, is_out_of_range: PerItem) -> None:
         outcome.status[is_out_of_range] = Status.NOT_FINITE

@@ -42,7 +42,7 @@ ITEM_FIELDS = (
 OUTCOME_NUMBERS = "status", "on_boundary", "multiplier", "x_norm", "residual_norm", "gradient_norm"
 ERROR_NUMBERS = "bound", "condition", "remaining", "rounding"
 COST_NUMBERS = ("products",)
-# The outcome of an item whose A or b is not finite.
+# The outcome of an item whose b is not finite, or whose A or b is spoilt.
 REFUSED = Outcome(status=Status.NOT_FINITE, residual_norm=nan, gradient_norm=nan)
 
 ScalarT = TypeVar("ScalarT", bound=np.generic)

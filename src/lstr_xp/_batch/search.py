@@ -40,7 +40,7 @@ from .._subproblem.rounding_floor import (
     has_rebounded,
     is_backward_stable,
 )
-from .._subproblem.search import LEAST_BURST_DIVISOR, burst_length, predicted_steps, rate_window
+from .._subproblem.search import LEAST_BURST_DIVISOR, burst_length, predicted_steps, rate_span
 from .._subproblem.secular import EXACT_MISS, HARMLESS_MISS, ROOT_SPACING, Root, find_root
 from .._subproblem.stopping import (
     DERIVATIVE_ALLOWANCE,
@@ -197,7 +197,7 @@ class BatchedSearch:
             self._iterate.advance(k)
             self.has_crossed |= self.is_open & (self.goal.miss(self._floor.undamped) > 0)
             if j == len(burst) or (self.is_open & column.is_last).any():
-                is_last_for_all = k in (self.info.rank, self._limits.max_iter)
+                is_last_for_all = k in (self.info.whole_dimension, self._limits.max_iter)
                 self._update_multipliers(column.is_last | is_last_for_all)
             self._decide()
             self._gradients.append(self._iterate.gradient)
@@ -216,10 +216,10 @@ class BatchedSearch:
         if not self.is_open.any():
             return 1
         k, accuracy = self.matrix.k, self.accuracy
-        window = rate_window(k)
+        span = rate_span(k)
         now = self._gradients[-1]
-        before = self._gradients[-1 - window]
-        steps = predicted_steps(now, before, window, accuracy.tolerance, accuracy.eps)
+        before = self._gradients[-1 - span]
+        steps = predicted_steps(now, before, span, accuracy.tolerance, accuracy.eps)
         steps_left = max(steps[self.is_open].max(), 2 * (self._limits.min_iter - k))
         return burst_length(k, steps_left, has_early_stop=False)
 
@@ -271,7 +271,7 @@ class BatchedSearch:
         needs_column_norms = is_below_floor & rounding_of_b_matters(iterate, eps, self.info)
         is_clean = is_below_floor & ~needs_column_norms
         is_bounded = is_met & self._is_error_bounded(is_met, is_rounded)
-        is_exhaustive = (is_confirming & (k == self.info.rank)) | (is_bounded & is_clean)
+        is_exhaustive = (is_confirming & (k == self.info.whole_dimension)) | (is_bounded & is_clean)
         if self.accuracy.mode is StoppingMode.ROUNDING_FLOOR:
             is_tiny = iterate.gradient <= ROUNDED_GRADIENT * eps
             is_exhaustive |= is_below_floor | (is_confirming & is_tiny)

@@ -21,7 +21,7 @@ from .lockstep import ItemGroup
 from .problem import BatchProblem
 from .result import BatchResult, OutcomeTable
 
-# These numbers are empirical, and trade memory or wasted work against speed.
+# These numbers are heuristic, and trade memory or wasted work against speed.
 # A group has at least this many items, so that they share the interpreter's cost of a step.
 LEAST_GROUP = 1024
 # A group leaves room for this many basis vectors for each item, unless min(m, n) is fewer.

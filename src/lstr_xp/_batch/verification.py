@@ -161,7 +161,7 @@ class BatchedVerifier:
         goal, info, eps = search.goal, search.info, search.accuracy.eps
         noise_miss = abs(residual - goal.noise) if isinstance(goal, NoiseNorm) else 0.0
         x = Measurement(self._x_norm, self._multiplier, self._on_boundary, gradient, noise_miss)
-        has_whole_space = self.is_accepted & (search.final_k == info.rank)
+        has_whole_space = self.is_accepted & (search.final_k == info.whole_dimension)
         posterior = posterior_bound(goal, iterate, x, eps, info.growth, iterate.k, has_whole_space)
 
         sigma_min = np.maximum(posterior.sigma_min, info.sigma_min)

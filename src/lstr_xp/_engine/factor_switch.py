@@ -2,9 +2,10 @@
 
 One problem and a batch follow the same policy. Each step is taken only if the last one failed.
 
-1. Try A, for no more iterations than a reduction would cost.
+1. Try A. One problem gives up once the iterations that seem to be left cost more than a reduction.
+   A batch gives up once it has made that many.
 2. Solve on the factor of A (`reduction.py`), and verify x on A (`verification.py`).
-3. Refine the factor by a second pass over A, solve on it, and verify x.
+3. For a tall A, refine the factor by another Gram pass over A, solve on it, and verify x.
 4. Solve on A after all.
 """
 
@@ -17,7 +18,7 @@ from .._typing import PerItem
 from .reduction import Reduction
 from .verification import Claim, verify_on_matrix
 
-# A relative error of this size in σ² + λ does not matter to the choice of λ. It is empirical.
+# A relative error of this size in σ² + λ does not matter to the choice of λ. It is heuristic.
 HARMLESS_SPECTRUM_ERROR = 0.02
 
 # A single problem has a list of goals and a list of outcomes. A batch has a record for each.
@@ -43,7 +44,7 @@ class Reducible(Protocol[GoalsT, OutcomesT]):
     def try_matrix(
         self, goals: GoalsT, settings: Settings, iterations: float, /
     ) -> MatrixTrial[OutcomesT]:
-        """Solve on A, unless that takes more than about this many iterations."""
+        """Solve on A, but give up as step 1 says, for a reduction that costs these iterations."""
 
     def reduce(self) -> Reduction:
         """Make the pass over A that gives its factor."""
@@ -107,7 +108,10 @@ class FactorSwitch(Generic[SessionT]):
         return outcomes
 
     def factors(self, session: SessionT) -> Iterator[tuple[SessionT, float]]:
-        """Sessions on ever better factors, each with the λ above which its spectrum is A's."""
+        """Sessions on ever better factors, each with the λ above which its spectrum is A's.
+
+        `Solver.auto` uses these in place of `solve`, since it wants a spectrum and not an x.
+        """
         reduction = self._reduce(session)
         while self._factor_session:
             factor = reduction.factor

@@ -2,7 +2,7 @@
 
 The iteration solves min ‖Ãz − b̃‖ in a ball, on flat vectors, with
 
-    Ã = A diag(weights),   weights = 1/scale,   b̃ = b − A center,   z = scale ⊙ (x − center).
+    Ã = A diag(inverse_scale),   b̃ = b − A center,   z = scale ⊙ (x − center).
 
 It multiplies b̃ by a *unit*, a power of two, so that ‖b̃‖² neither overflows nor underflows.
 
@@ -39,14 +39,14 @@ class Problem(ABC):
     x_shape: tuple[int, ...]  # The shape in which the caller gets x.
     shape: tuple[int, int]  # The (m, n) of one item.
     cost: int  # The cost of a product, in entries of a dense matrix. Zero stands for unknown.
-    forward: Product  # The product with A, without the weights.
+    forward: Product  # The product with A, without the scale.
     vectors: Vectors  # The kernels for one vector.
     batched_vectors: BatchedVectors | None = None  # The kernels for the rows of a batch.
     over_reals = False  # The products are linear over ℝ only: see `BasisPlan.over_reals`.
 
     # These keep their defaults unless there is a `scale` or a `center`.
     region: Region | None = None
-    weights: Array | None = None
+    inverse_scale: Array | None = None
     magnification = 1.0  # The factor by which `scale` may magnify a relative error in z.
 
     def __init__(
@@ -63,9 +63,9 @@ class Problem(ABC):
         # The products that were made outside the iteration, and that no result has counted yet.
         self.extra_products = 0
         self._is_centred = "center" in given
-        self._complex_x = complex_x or (self._is_centred and has_complex_center(given))
         self._b_shape = tuple(given_b.shape)
         self._check_b_shape(A)
+        self._complex_x = complex_x or (self._is_centred and has_complex_center(given))
         with backend.active():
             if self.matrix_free:
                 b = self._take_operator(A, given_b)
@@ -80,7 +80,7 @@ class Problem(ABC):
                 self.region = Region(
                     given, backend, self.vectors, self.x_shape, self.batched_vectors
                 )
-                self.weights = self.region.weights
+                self.inverse_scale = self.region.inverse_scale
                 self.magnification = self.region.magnification
             if keep:
                 b = self._kept_b = self.vectors.copy(b)
@@ -150,7 +150,13 @@ class SingleProblem(Problem):
     def dense(self) -> DenseProblem:
         rows = self.vectors.scaled(self.b, self.unit)[None, :]
         return DenseProblem(
-            self.backend, self.vectors, self.driver, self._matrix, rows, self.unit, self.weights
+            self.backend,
+            self.vectors,
+            self.driver,
+            self._matrix,
+            rows,
+            self.unit,
+            self.inverse_scale,
         )
 
     def result(self, outcome: Outcome, finish: Product | None = None) -> Result:
@@ -251,7 +257,7 @@ class SingleProblem(Problem):
         first = self._first_reply
         repeat_first = self._products.repeat_first_product if self._products and first else None
         self.b = b
-        self.driver = Driver(self.map, b, self.unit, self.weights, first, repeat_first)
+        self.driver = Driver(self.map, b, self.unit, self.inverse_scale, first, repeat_first)
         self._first_reply = None  # The driver frees these vectors once they have been used.
 
     def _refuse_spoilt(self, outcome: Outcome, is_out_of_range: PerItem) -> None:

@@ -89,7 +89,7 @@ class IterationBar:
         by_limit = step.iteration / self._settings.limits.max_iter
         norms = f"residual {step.residual_norm:.4g}  gradient {step.gradient_norm:.1e}"
         self._bar.show(max(by_gradient, by_limit), f"iteration {step.iteration}  {norms}")
-        return self._callback(step) if self._callback else None
+        return None if self._callback is None else self._callback(step)
 
     def close(self) -> None:
         self._bar.close(self.is_finished)

@@ -3,9 +3,9 @@
     Tall, A = QR:     ‖Ax − b‖ = ‖[R; 0] x − [Qᴴb; ρ]‖, with ρ² = ‖b‖² − ‖Qᴴb‖².
     Wide, A = RᴴQᴴ:   x = Qz, ‖x‖ = ‖z‖ and Ax = Rᴴz.
 
-Z is the tall one of A and Aᴴ. The square R comes from the Gram matrix ZᴴZ, which takes one pass
-over A. Q = ZS is never formed, and S is the inverse of R. A second pass can factor Q again, as
-CholeskyQR2 does.
+Z is the tall one of A and Aᴴ. R is square, but not triangular. It comes from the Gram matrix ZᴴZ,
+which takes one pass over A. Q = ZS is never formed, and S is the inverse of R. Another such pass
+can factor Q again, as CholeskyQR2 does.
 
 The small problem is on the host. Every array may have a leading axis for the items of a batch.
 
@@ -27,7 +27,7 @@ from .._subproblem.rounding_floor import sum_growth
 from .._typing import Array, PerItem
 
 # The rounding error of the Gram matrix is taken to be this many times its estimate. The margin is
-# empirical: a larger one would send more problems back to A.
+# heuristic: a larger one would send more problems back to A.
 GRAM_MARGIN = 4.0
 
 
@@ -42,7 +42,7 @@ class DenseProblem(NamedTuple):
     # b in its unit, as rows. For a stack, there is one row for each matrix.
     b: Array
     unit: PerItem
-    weights: Array | None
+    inverse_scale: Array | None
 
 
 class GramFactor:
@@ -74,7 +74,7 @@ class GramFactor:
         # An estimate of ‖RᴴR − ZᴴZ‖.
         self.gram_error: PerItem = rounding * longest * longest
         # The ratio of the largest column norm to the least that is not zero.
-        self.column_spread: PerItem = longest * inverse_norms.max(axis=-1)
+        self.column_norm_ratio: PerItem = longest * inverse_norms.max(axis=-1)
         # eps κ², the relative error in a least-squares solution for the scaled columns.
         least = values[..., 0]
         self.solution_error: PerItem = np.where(least > 0, rounding / least, np.inf)
@@ -160,7 +160,7 @@ class Reduction:
         """
         dense = self.dense
         self.products += min(dense.matrix.shape[-2:])
-        request = GramRequest(self.is_tall, dense.b if with_b else None, dense.weights, W)
+        request = GramRequest(self.is_tall, dense.b if with_b else None, dense.inverse_scale, W)
         try:
             return dense.backend.gram(dense.matrix, dense.kernels.precision.name, request)
         except Exception as error:

@@ -18,7 +18,7 @@ from .._iteration.outcome import Outcome
 from .._subproblem.per_item import all_items, divide, maximum, where
 from .._typing import Array, PerItem
 
-# These are empirical margins on a count of roundings.
+# These are heuristic margins on a count of roundings.
 # The error of b − A center is taken to be this many times eps ‖A‖‖center‖.
 SHIFT_ROUNDINGS = 4
 # The division by `scale` and the sum with `center` add this many eps to the relative error of x.
@@ -46,7 +46,7 @@ class Region:
         self._flat_shape = (x_shape[0], prod(x_shape[1:])) if batched_vectors else (prod(x_shape),)
         self.scale = self._flat_copy("scale", given.get("scale"), vectors.precision.real_name)
         self.center = self._flat_copy("center", given.get("center"), vectors.precision.name)
-        self.weights = None
+        self.inverse_scale = None
         # The factor by which a relative error in z can grow in x.
         self.magnification = 1.0
         self._least_scale: PerItem = 1.0
@@ -54,7 +54,7 @@ class Region:
             least, most = vectors.read([backend.xp.min(self.scale), backend.xp.max(self.scale)])
             if not least >= vectors.tiny:
                 raise ValueError(f"scale must be positive, but has the entry {least}")
-            self.weights = 1 / self.scale
+            self.inverse_scale = 1 / self.scale
             self.magnification = most / least
             self._least_scale = (
                 batched_vectors.read(batched_vectors.extremes(self.scale))[0]
@@ -72,12 +72,16 @@ class Region:
         x = outcome.x = self._feasible_x(z, outcome.radius)
 
         # `x_size` is s‖x‖ and `step_size` is s‖x − center‖, so both compare with errors in z.
-        weights = 1.0 if self.weights is None else kernels.scaled(self.weights, least_scale)
+        inverse_scale = (
+            1.0 if self.inverse_scale is None else kernels.scaled(self.inverse_scale, least_scale)
+        )
         if self.center is None:
-            x_norm, step_size = kernels.norms(x, z * weights)
+            x_norm, step_size = kernels.norms(x, z * inverse_scale)
             center_size = 0.0
         else:
-            x_norm, step_size, center_size = kernels.norms(x, z * weights, self.center / weights)
+            x_norm, step_size, center_size = kernels.norms(
+                x, z * inverse_scale, self.center / inverse_scale
+            )
         x_size = x_norm * least_scale
         errors.bound = self._error_bound(outcome, x_size, center_size)
 

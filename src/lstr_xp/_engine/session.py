@@ -33,7 +33,7 @@ from .progress import showing_iterations
 from .reduction import Reduction
 from .verification import Claim
 
-# The model of when a reduction pays. Its numbers are empirical, and affect only the speed.
+# The model of when a reduction pays. Its numbers are heuristic, and affect only the speed.
 # The long side of a matrix that may be reduced is at least this many times the short side.
 LEAST_ASPECT_RATIO = 8
 # With fewer entries than this, the iteration on A is cheap anyway.

@@ -32,7 +32,7 @@ from .reduction import Reduction
 # The factor may be the cause of these statuses, so only the iteration on A may report them.
 STATUSES_LEFT_TO_A = Status.PRECISION_LIMIT, Status.INACCURATE, Status.NOT_FINITE
 
-# The margins below are empirical. Each trades a needless return to A against a less accurate x.
+# The margins below are heuristic. Each trades further work on A against a less accurate x.
 # The measured error of x may be this many times the error that the search aimed for.
 MEASURED_ERROR_SLACK = 3
 # The damping makes up for an inexact R if ‖E‖/λ is below this power of eps.
@@ -91,7 +91,7 @@ class _MatrixVerifier:
         )
 
         # R is exact enough for any λ. For a tall A, its error is that of a scaled x.
-        spread = factor.column_spread if reduction.is_tall else 1.0
+        spread = factor.column_norm_ratio if reduction.is_tall else 1.0
         undamped_error = reduction.per_item(factor.solution_error * spread)
         is_tight = tolerance < default_rtol(kernels.precision)
         allowed = where(is_tight, tolerance, sqrt(self._eps)) / magnification

@@ -36,7 +36,10 @@ def read_x_shape(x_shape: Any) -> ShapeTree:
 def with_derived_adjoint(
     backend: Backend, A: Operator, b: Array, x_form: VectorForm, b_form: VectorForm, batch: bool
 ) -> Operator:
-    """A on single arrays, with both products. The form of x is set from `A.x_shape`.
+    """A on single arrays, with both products.
+
+    A `VectorForm` says whether a vector is one array or a tree. This function also fills in
+    `x_form`, from `A.x_shape`.
 
     x has the dtype that A declares, or else that of b. Its precision is at least that of b.
     """

@@ -34,7 +34,7 @@ from .._typing import Array
 from .trees import TreeStructure, is_tree, is_tree_but_not_rows
 
 # A space's weight is measured on three vectors, and counts as uniform if the three values agree to
-# this relative tolerance. The margin is empirical. A smaller one could refuse a uniform space for
+# this relative tolerance. The margin is heuristic. A smaller one could refuse a uniform space for
 # the rounding of its inner product in single precision, and a larger one admits a less exact Aᴴ.
 UNIFORM_WEIGHT_RTOL = 1e-4
 

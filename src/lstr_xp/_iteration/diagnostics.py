@@ -36,8 +36,8 @@ from .outcome import Action, Cost
 
 # Exact products pass the adjoint test to within this many times eps.
 ADJOINT_ROUNDINGS = 32.0
-# The largest mismatch in the first step that is solved without `check_adjoint=False`. Pairs such as
-# a projector and an interpolating back-projector lie below it, and coding errors far above.
+# The largest mismatch in the first step that is solved without `check_adjoint=False`. Many pairs of
+# a projector and a back-projector lie below it.
 MAX_ACCEPTED_MISMATCH = 5e-3
 # A random vector shows more of a mismatch than a smooth b does. One above this gets a warning.
 MAX_SILENT_MISMATCH = 3e-2
@@ -56,8 +56,7 @@ COARSE_OVER_SCATTER = 4
 # Products that depart from linearity by more than this are not merely rounded, even to bfloat16.
 MAX_PRODUCT_ERROR = 2e-2
 
-# The norms of A's rows count as uneven below this ratio. It is stricter than that for the columns,
-# since one probe gives only a rough value.
+# The norms of A's rows count as uneven below this ratio. It is stricter than that for the columns.
 GRADED_ROW_SPREAD = GRADED_SPREAD / 10
 # The least σ² to test for, in units of eps‖B‖². Rounding moves the Ritz values by a few such units.
 LEAST_TESTED_SHIFT = 100.0
@@ -121,7 +120,11 @@ class OperatorDiagnostics:
 
     @property
     def is_refused(self) -> bool:
-        """Whether the status is BAD_ADJOINT. A constant factor is easy to mend, so less passes."""
+        """Whether the mismatch gives the status BAD_ADJOINT.
+
+        The limit is lower for an `rmatvec` that is a multiple of Aᴴ, since the message can then
+        tell the caller exactly how to mend it.
+        """
         limit = self._eps ** (1 / 3) if self.constant_factor else MAX_ACCEPTED_MISMATCH
         is_large = self.first_mismatch > max(limit, self.settings.tolerances.rtol)
         return self.settings.checks.refuse_mismatch and is_large

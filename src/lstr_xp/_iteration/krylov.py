@@ -166,8 +166,8 @@ class KrylovSpace:
         most = inf
         if search.rule.has_early_stop:
             most = k
-        elif plan.orthogonal == plan.rank:
-            most = plan.rank - k
+        elif plan.orthogonal == plan.max_dimension:
+            most = plan.max_dimension - k
         return min(search.steps_left() * k / (k + FORECAST_DAMPING), most)
 
     def first_image(self) -> tuple[Array, float] | None:
@@ -220,8 +220,8 @@ class KrylovSpace:
         a = self.units.a
         if not all(self.matrix.append(beta / a, alpha / a) for beta, alpha in columns):
             self.fault = Status.NOT_FINITE
-        if 0 < self.plan.rank <= min(self.matrix.k, self.basis.orthogonal):
-            self.info.rank = self.plan.rank
+        if 0 < self.plan.max_dimension <= min(self.matrix.k, self.basis.orthogonal):
+            self.info.whole_dimension = self.plan.max_dimension
 
 
 def _is_watched(context: SolveContext) -> bool:

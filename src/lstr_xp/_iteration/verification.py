@@ -44,10 +44,10 @@ from .outcome import Action
 MAX_RETRIES = 4
 # It is aimed at a noise norm at most so often, each time by the residual that the last aim gave.
 MAX_NOISE_RETRIES = 8
-# These are in units of tolerance plus rounding, and lie well inside the promise. A recurred
-# gradient above the first has drifted. A measured one below the second is a precedent for shorter
-# x.
+# A recurred gradient above this many times (tolerance + rounding) has drifted too far.
 DRIFT_LIMIT = 3
+# An x whose measured gradient is below this many times (tolerance + rounding) is a *precedent*: a
+# shorter x from the same vectors need not be measured. Both limits lie well inside the promise.
 PRECEDENT_LIMIT = 4
 # The latest measurements that are kept as precedents.
 MAX_PRECEDENTS = 8
@@ -56,15 +56,16 @@ MAX_PRECEDENTS = 8
 MAX_EXCUSED_NOISE_MISS = 100
 
 # The measured errors of coarse products differ from entry to entry, and average out as
-# 1.5/√(n + 2). The estimate of their effect is reduced by that factor, but by no more than 0.1.
+# 1.5/√(n + 2). The estimate of their effect is reduced by that factor, but to no less than a tenth.
 COARSE_AVERAGING = 1.5
 LEAST_COARSE_SHARE = 0.1
 # A measured residual below this many times eps has been rounded away, and its gradient with it.
 LEAST_MEASURED_RESIDUAL = 0.1
 # The margin on the Newton step. The rounding of g is like that of x, and may cancel some of it.
 NEWTON_STEP_MARGIN = 10
-# B is nearly singular if (eps‖B‖/σ)² exceeds the first. The bound ‖Aδx‖/σ then has this margin.
+# B is nearly singular if (eps‖B‖/σ)² exceeds this.
 NEARLY_SINGULAR = 1e-2
+# The margin on the bound ‖Aδx‖/σ, which is used for such a B.
 ENERGY_NORM_MARGIN = 4
 
 
@@ -96,7 +97,7 @@ class Verifier:
         errors.rounding = self._rounding_error(candidate)
         # An estimate that would give a warning yields to a measurement, where one can be had.
         is_doubted = errors.rounding > MAX_ERROR and basis.spans_whole_space(
-            candidate.search.info.rank
+            candidate.search.info.whole_dimension
         )
         is_measured = bool(candidate.x_norm) and (is_doubted or self._needs_measuring(candidate))
         if is_measured:
@@ -362,12 +363,12 @@ def _fill_errors(candidate: Candidate, is_measured: bool) -> None:
         candidate.x_norm, candidate.multiplier, candidate.on_boundary, gradient, noise_miss
     )
     errors.bound, errors.condition, sigma_min = posterior_bound(
-        search.goal, iterate, x, eps, info.growth, info.rank, info.rank > 0
+        search.goal, iterate, x, eps, info.growth, info.whole_dimension, info.whole_dimension > 0
     )
 
     if search.accuracy.mode.confirms_x and is_converged:
         errors.remaining = search.remaining_error(sigma_min)
-        errors.is_final = search.rule.evidence.is_complete
+        errors.is_final = search.rule.evidence.is_final
         if search.noise < inf and not errors.is_coarse:
             errors.rounding = max(errors.rounding, noise_rounding_error(iterate, eps, search.noise))
         # Where B already shows too much rounding error, a higher limit is not the remedy.

@@ -8,10 +8,10 @@ The arrays u and v hold multiples of these, with the norms μ = ‖u‖ and ν =
 vector is spent on normalising, and both products can share one pass over A. With K = μν/α, a step
 is
 
-    u ← g (Av − (‖v‖²/K) u),    K ← g‖v‖²,    β = μν/|K|,
-    v ← h (Aᴴu − (‖u‖²/K) v),   K ← h‖u‖²,    α = μν/|K|,
+    u ← s (Av − (‖v‖²/K) u),    K ← s‖v‖²,    β = μν/|K|,
+    v ← t (Aᴴu − (‖u‖²/K) v),   K ← t‖u‖²,    α = μν/|K|,
 
-for any gains g and h. There are two choices of them.
+for any gains s and t. There are two choices of them.
 
 A *scaled* step takes powers of two that keep μ and ν near 1. It never divides by β, which may be
 zero. But the host must know ν, which costs a device one read for each step.
@@ -40,14 +40,14 @@ from .._subproblem.per_item import TINY, minimum
 from .._typing import Array, PerItem, Scalar
 from .requests import Read, Routine, Start, Sweep, read
 
-# One pass of Gram-Schmidt is trusted to remove this share of v. The margin is empirical: a smaller
+# One pass of Gram-Schmidt is trusted to remove this share of v. The margin is heuristic: a smaller
 # one spends more second passes, and a larger one leaves v less orthogonal.
 ONE_PASS_SHARE = 0.05
 # Two passes are trusted to remove eps to this power times what they leave of v, which is then still
 # far above the rounding error of the first pass.
 TWO_PASS_POWER = -0.5
-# A burst makes two passes once the share is within eps to this power of `ONE_PASS_SHARE`. This
-# empirical margin trades second passes against bursts that are taken back.
+# A burst makes two passes once the share exceeds `ONE_PASS_SHARE` times eps to this power. This
+# heuristic margin trades second passes against bursts that are taken back.
 BURST_MARGIN_POWER = 1 / 3
 # If a second pass leaves less than this share of v, what is left is rounding error (Kahan's "twice
 # is enough").
@@ -84,24 +84,24 @@ class GolubKahanRecurrence:
         # ‖v‖², on the device of v.
         self.v_square: Scalar = None
 
-    def next_u(self, c: float, g: float | None) -> Sweep:
-        """The request for u ← g (Av − cu) and Aᴴu. c is ‖v‖²/K if scaled, and 1/K if unscaled."""
-        return Sweep(self.v, self.u, c, g, None if g else self.v_square)
+    def next_u(self, c: float, s: float | None) -> Sweep:
+        """The request for u ← s (Av − cu) and Aᴴu. c is ‖v‖²/K if scaled, and 1/K if unscaled."""
+        return Sweep(self.v, self.u, c, s, None if s else self.v_square)
 
     def next_v(
         self,
         reply: SweepReply,
         d: float,
-        h: float | None,
+        t: float | None,
         out: Array | None,
         gram_schmidt: Finish | None,
     ) -> Scalar:
-        """Set v ← h (Aᴴu − d‖u‖²v) from the reply to `next_u`, with d = 1/K. Returns ‖u‖².
+        """Set v ← t (Aᴴu − d‖u‖²v) from the reply to `next_u`, with d = 1/K. Returns ‖u‖².
 
         The new v may be written to `out`. It is orthogonalised before its norm is taken.
         """
         self.u, Atu, uu = reply
-        self.v, self.v_square = self.vectors.update(Atu, d, self.v, h, out, uu, gram_schmidt)
+        self.v, self.v_square = self.vectors.update(Atu, d, self.v, t, out, uu, gram_schmidt)
         return uu
 
 
@@ -200,20 +200,20 @@ class GolubKahanProcess(GolubKahanRecurrence):
         gram_schmidt = self._gram_schmidt(rows) if orthogonal and rows else None
         self.K = None
         for _ in range(count):
-            # The new norms will be μ ≈ g‖A‖ν and ν ≈ h‖A‖μ. A gain of 1 costs nothing, so it stays
+            # The new norms will be μ ≈ s‖A‖ν and ν ≈ t‖A‖μ. A gain of 1 costs nothing, so it stays
             # 1 unless its norm would drift too far.
             nu = self.nu
             expected = self.a_norm * nu
-            g = 1.0 if low < expected < high else vectors.unit_for(expected)
-            expected *= g * self.a_norm
-            h = 1.0 if low < expected < high else vectors.unit_for(expected)
+            s = 1.0 if low < expected < high else vectors.unit_for(expected)
+            expected *= s * self.a_norm
+            t = 1.0 if low < expected < high else vectors.unit_for(expected)
 
-            # u ← g (Av − cu) with c = αν/μ, and v ← h (Aᴴu − d‖u‖²v) with d = 1/(gν²).
+            # u ← s (Av − cu) with c = αν/μ, and v ← t (Aᴴu − d‖u‖²v) with d = 1/(sν²).
             # The reply gets no name, which would keep Aᴴu alive through the next product.
             c = self.alpha * (nu / self.mu)
-            d = 1.0 / (g * nu) / nu
+            d = 1.0 / (s * nu) / nu
             out = rows.next_row() if rows else self.v
-            uu = self.next_v((yield self.next_u(c, g)), d, h, out, gram_schmidt)
+            uu = self.next_v((yield self.next_u(c, s)), d, t, out, gram_schmidt)
             vv = self.v_square
             if not vectors.on_host:
                 uu, vv = yield Read((uu, vv))
@@ -221,15 +221,15 @@ class GolubKahanProcess(GolubKahanRecurrence):
             if vectors.least_square < vv < vectors.most_square:
                 self.nu = sqrt(vv)
             else:
-                h *= yield from self._set_nu(vv)
+                t *= yield from self._set_nu(vv)
             mu = self.mu = sqrt(uu)
             self.k += 1
             self.steps_made += 1
 
-            # β = μ/(gν) with the old ν, and α = ν/(hμ) with the new one. If u = 0 then α = 0, but
+            # β = μ/(sν) with the old ν, and α = ν/(tμ) with the new one. If u = 0 then α = 0, but
             # a v that is not finite must still show as NaN.
-            beta = mu / (g * nu)
-            alpha = self.alpha = self.nu / mu / h if mu else 0.0 * self.nu
+            beta = mu / (s * nu)
+            alpha = self.alpha = self.nu / mu / t if mu else 0.0 * self.nu
             if alpha > self.a_norm or beta > self.a_norm:
                 self.a_norm = max(alpha, beta)
 

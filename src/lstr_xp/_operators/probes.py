@@ -29,7 +29,7 @@ LEAST_COLUMN_PROBES = 3
 BITS_PER_COLUMN_PROBE = 5
 # A column below this many times eps of the largest may be only rounding error. Such columns count
 # as zero if the rerounding factor changes them by more than one part in so many. Both margins are
-# empirical: they trade a small true column that is overlooked against a false alarm.
+# heuristic: they trade a small true column that is overlooked against a false alarm.
 FAINT_COLUMN_ROUNDINGS = 100
 FAINT_COLUMN_CHANGE_DIVISOR = 10
 

@@ -65,14 +65,14 @@ def read(vectors: Vectors, *scalars: Scalar) -> Routine[Any]:
 
 
 class Driver:
-    """Serves the iteration's requests for the matrix A diag(weights) and the vector b."""
+    """Serves the iteration's requests for the matrix A diag(inverse_scale) and the vector b."""
 
     def __init__(
         self,
         linear_map: LinearMap,
         b: Array,
         unit: float,
-        weights: Array | None = None,
+        inverse_scale: Array | None = None,
         first: SweepReply | None = None,
         again: Product | None = None,
     ) -> None:
@@ -84,14 +84,14 @@ class Driver:
         self._map = linear_map
         self._vectors = linear_map.vectors
         self._b = b
-        self._weights = weights
+        self._inverse_scale = inverse_scale
         self._first_reply = first
         self._repeat_first_product = again
-        self._weighted_buffer: Array | None = None
+        self._buffer: Array | None = None
 
     def with_b(self, b: Array) -> "Driver":
         """The same A with another b, whose entries are near 1."""
-        return Driver(self._map, b, 1.0, self._weights)
+        return Driver(self._map, b, 1.0, self._inverse_scale)
 
     def run(self, steps: Routine[T]) -> T:
         """Serve the requests until the iteration returns."""
@@ -124,29 +124,29 @@ class Driver:
             uu = self._vectors.square(u)
         else:
             u, Atu, uu = self._map.start(self._fresh_b())
-        return u, Atu if self._weights is None else self._weighted(Atu), uu
+        return u, Atu if self._inverse_scale is None else self._times_inverse_scale(Atu), uu
 
     def sweep(self, request: Sweep) -> SweepReply:
         """The reply to a `Sweep`."""
-        v = request.v if self._weights is None else self._weighted(request.v)
+        v = request.v if self._inverse_scale is None else self._times_inverse_scale(request.v)
         u = self._fresh_b() if request.u is None else request.u
         if request.gain is None:
             reply = self._map.unscaled_sweep(v, u, request.c, request.v_square)
         else:
             reply = self._map.sweep(v, u, request.c, request.gain)
-        if self._weights is None:
+        if self._inverse_scale is None:
             return reply
         u, Atu, uu = reply
-        return u, self._weighted(Atu), uu
+        return u, self._times_inverse_scale(Atu), uu
 
     def apply_adjoint(self, u: Array) -> Array:
-        """diag(weights) Aᴴu, in a vector that the next product may overwrite."""
+        """diag(inverse_scale) Aᴴu, in a vector that the next product may overwrite."""
         Atu = self._map.start(u)[1]
-        return Atu if self._weights is None else self._weighted(Atu)
+        return Atu if self._inverse_scale is None else self._times_inverse_scale(Atu)
 
     def _fresh_b(self) -> Array:
         return self._vectors.scaled(self._b, self.unit)
 
-    def _weighted(self, vector: Array) -> Array:
-        self._weighted_buffer = self._vectors.multiply(vector, self._weights, self._weighted_buffer)
-        return self._weighted_buffer
+    def _times_inverse_scale(self, vector: Array) -> Array:
+        self._buffer = self._vectors.multiply(vector, self._inverse_scale, self._buffer)
+        return self._buffer

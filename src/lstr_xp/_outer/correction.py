@@ -109,17 +109,22 @@ class Corrector:
             return self._describe(done + step.iteration, shown or point, lam, step.gradient_norm)
 
         settings = self._inner(rtol, int(min(most, self._settings.limits.max_iter - done)), K.rows)
-        settings.callback = settings.callback and (lambda step: self._tell(described(step)))
+        if settings.callback is not None:
+            settings.callback = lambda step: self._tell(described(step))
         plan = self._plan(
             K, pencil.n if free is None else pencil.count(free), settings.limits.max_iter
         )
-        if plan.orthogonal >= plan.rank:  # far past the rank, it only chases rounding errors
-            patience = float(plan.rank + 2 * BUDGET_EXTRA)
+        if (
+            plan.orthogonal >= plan.max_dimension
+        ):  # far past the rank, it only chases rounding errors
+            patience = float(plan.max_dimension + 2 * BUDGET_EXTRA)
         else:  # a stiff L can then take a hundred times n iterations
             patience = inf if pencil.stiff else price(pencil)
         settings = settings.with_limits(max_iter=int(min(settings.limits.max_iter, patience)))
         if self._exhaustive and rtol == CAREFUL:
-            settings = settings.with_limits(min_iter=min(plan.rank, settings.limits.max_iter))
+            settings = settings.with_limits(
+                min_iter=min(plan.max_dimension, settings.limits.max_iter)
+            )
         lstr = LstrRunner(system, vectors, pencil.n, plan, pencil.inspection)
         (outcome,) = lstr.solve([Multiplier(0.0)], settings)
         pencil.stiff |= len(outcome.history) >= patience
@@ -150,7 +155,8 @@ class Corrector:
 
     def _tell(self, step: Iteration) -> bool:
         """Whether the callback asks to stop."""
-        if (callback := self._settings.callback) and callback(step):
+        callback = self._settings.callback
+        if callback is not None and callback(step):
             self._ending = Status.CALLBACK
         return self._ending is not None
 
@@ -174,9 +180,9 @@ class Corrector:
         held, wish = self._memory
         wish = True if wish is None and held is None and pencil.stiff else wish
         plan = plan_basis((K.rows, pencil.n), K.cost, itemsize, max_iter, held, wish)
-        rank = min(plan.rank, free)
+        rank = min(plan.max_dimension, free)
         orthogonal = 0 if pencil.inspection.mismatch else min(plan.orthogonal, rank)
-        return plan._replace(rank=rank, orthogonal=orthogonal, uses_bursts=pencil.remote)
+        return plan._replace(max_dimension=rank, orthogonal=orthogonal, uses_bursts=pencil.remote)
 
 
 def _condition(matrix: Bidiagonal, history: SearchHistory | Sequence[Iteration]) -> float:

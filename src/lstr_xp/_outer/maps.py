@@ -18,12 +18,12 @@ from .._typing import Array
 
 def data_map(problem: SingleProblem, real: Vectors) -> LinearMap:
     """A diag(scale)⁻¹. A real A in memory keeps its fused sweep."""
-    A, backend, weights = problem.map, problem.backend, problem.weights
-    if weights is None and not A.vectors.is_complex and backend.local() is backend:
+    A, backend, inverse_scale = problem.map, problem.backend, problem.inverse_scale
+    if inverse_scale is None and not A.vectors.is_complex and backend.local() is backend:
         return A
 
     def forward(v: Array) -> Array:
-        return backend.evaluated(A.forward(v if weights is None else v * weights))
+        return backend.evaluated(A.forward(v if inverse_scale is None else v * inverse_scale))
 
     return _on_reals(
         backend, LinearMap(forward, problem.driver.apply_adjoint, A.vectors, A.cost), real

@@ -9,7 +9,7 @@ Errors are relative to ‖x‖. There are three kinds.
 
 A success warns if one of the first two exceeds `MAX_ERROR`. H is AᴴA + λI, r is the residual and g
 the gradient. ‖b‖ = ‖Aᴴb‖ = 1, and ‖B‖ stands for ‖A‖. A formula on `PerItem` values serves one
-problem and a batch alike. The margins are empirical, and `nox -s stress` checks them.
+problem and a batch alike. The margins are heuristic, and `nox -s stress` checks them.
 
 Wedin, "Perturbation theory for pseudo-inverses", BIT 13, 1973.
 Golub and Meurant, Matrices, Moments and Quadrature with Applications, 2010.
@@ -41,7 +41,7 @@ NOISE_TOLERANCE = 1e-3
 # A measured ‖r‖ is uncertain by this many times `residual_rounding`.
 RESIDUAL_ROUNDINGS = 4
 
-# Steps of inverse iteration for ‖(BᵀB + λI)⁻¹‖. The start is close, and one digit is enough.
+# Steps of inverse iteration for ‖(BᵀB + λI)⁻¹‖. One digit of it is enough.
 INVERSE_ITERATIONS = 4
 # The true rounding error along a lone singular vector can be this many times Wedin's estimate.
 WEDIN_MARGIN_ORTHOGONAL = 2.0
@@ -58,11 +58,11 @@ COLLINEARITY = 1e-5
 # A column norm this many times the rounding level gives a σ that precedes any null vector.
 VISIBLE_COLUMN = 1e3
 
-# x is suspected of fitting noise if ‖x‖‖A‖/‖b‖ exceeds the first, while the noise norm is less than
-# the second share of ‖b‖. A b that is mostly noise has no smaller x to compare with.
+# x is suspected of fitting noise if ‖x‖‖A‖/‖b‖ exceeds this.
 LARGE_SOLUTION = 10
+# It is not, if the noise norm is this share of ‖b‖ or more: there is no smaller x to compare with.
 MOSTLY_NOISE = 0.5
-# It is fitting noise if a noise norm larger by the first factor would shrink ‖x‖ by the second.
+# Pairs (factor, shrinkage). x is fitting noise if factor · noise norm gives ‖x‖/shrinkage or less.
 NOISE_FITTING_TESTS = (1.1, 4), (1.5, 40)
 # The relative miss to which those larger noise norms are solved for.
 NOISE_FITTING_MISS = 1e-3
@@ -169,8 +169,9 @@ class Evidence(NamedTuple):
     is_below_floor: bool = False
     # No singular value that matters can be left to find.
     is_exhaustive: bool = False
-    # The search below the floor came to its own end, so more iterations would not help.
-    is_complete: bool = False
+    # The search below the floor came to its own end, so more iterations would not help. It need
+    # not be exhaustive: a graded A may have singular values that no iteration can resolve.
+    is_final: bool = False
     has_null_vector: bool = False
     null_vector_check: NullVectorCheck = NullVectorCheck.NONE
     # See `RoundingFloorMonitor`.
@@ -188,7 +189,7 @@ def remaining_error(
         return 0.0
     if evidence.is_below_floor and info.is_graded:
         return _remaining_error_if_graded(iterate, evidence, accuracy.eps, info, sigma_min)
-    if evidence.is_below_floor and evidence.is_complete:
+    if evidence.is_below_floor and evidence.is_final:
         return 0.0
     error: float = remaining_error_bound(iterate, sigma_min)
     if error > accuracy.target_error and _gauss_radau_applies(iterate, accuracy):
@@ -344,12 +345,12 @@ def posterior_bound(
     x: Measurement,
     eps: float,
     growth: float,
-    rank: int,
+    whole_dimension: int,
     has_whole_space: PerItem,
 ) -> PosteriorBound:
     """The bound ‖g‖/((σ² + λ)‖x‖), with the rounding of ‖g‖ and the uncertainty of λ.
 
-    σ is 0, unless B `has_whole_space`: it has `rank` = min(m, n) columns, from orthonormal vectors.
+    σ is 0, unless B `has_whole_space`: it has `whole_dimension` = min(m, n) orthonormal vectors.
     """
     a_norm = iterate.matrix.norm
     rounding = gradient_rounding(a_norm, x.x_norm, eps)
@@ -357,7 +358,7 @@ def posterior_bound(
     sigma_min: PerItem = 0.0
     needs_sigma = where(gradient <= AMPLE_BOUND * x.multiplier * x.x_norm, False, has_whole_space)
     if any_item(needs_sigma):
-        ritz_value = DampedLsqr(iterate.matrix, 0.0, rank).inverse_norm() ** -0.5
+        ritz_value = DampedLsqr(iterate.matrix, 0.0, whole_dimension).inverse_norm() ** -0.5
         lower_bound = maximum(0.0, ritz_value - RITZ_VALUE_ROUNDINGS * eps * a_norm)
         sigma_min = where(needs_sigma, lower_bound, 0.0)
     shift = sigma_min * sigma_min + x.multiplier

@@ -9,7 +9,7 @@ same until it has been found. The two differ in this: a null vector never lowers
 `stopping.py` does. ‖b‖ = ‖Aᴴb‖ = 1, ‖B‖ stands for ‖A‖, and σ is a singular value.
 
 The backward-error tests are those of Paige and Saunders, ACM Transactions on Mathematical Software
-8, 1982. The margins are empirical, and `nox -s stress` checks them against a dense SVD.
+8, 1982. The margins are heuristic, and `nox -s stress` checks them against a dense SVD.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from .._typing import PerItem
 from .bidiagonal import Bidiagonal, DampedLsqr, InverseTrace
 from .per_item import maximum, minimum
 
-# The floor is this many times eps‖B‖‖r‖: the products and the recurrences each round a few times.
+# The floor is this many times eps‖B‖‖r‖, which leaves a margin for several roundings.
 FLOOR_LEVEL = 4.0
 # A gradient above this many times eps‖B‖ is far from the floor, whatever the residual is.
 FAR_FROM_FLOOR = 1e4
@@ -38,10 +38,9 @@ NULL_LEVEL = 16.0
 GRADED_NULL_LEVEL = 4.0
 # A is graded if two columns' norms have a smaller ratio. It can then hide a σ below the floor.
 GRADED_SPREAD = 1e-2
-# A sum of m terms rounds by about √m/16 eps in BLAS's blocked order, and by eps up to 256 terms.
+# A sum of m terms is taken to round by √m/16 eps, and by eps up to 256 terms.
 SUM_GROWTH_DIVISOR = 16
-# The rounding of a measured gradient, in the units of `errors.gradient_rounding`, is at most
-# 4 + 16 (growth − 1). After one heavy row every term of a sum rounds, which gives the full √m.
+# A measured gradient from short sums is off by at most this many times `errors.gradient_rounding`.
 GRADIENT_ROUNDINGS = 4
 
 
@@ -51,7 +50,11 @@ def sum_growth(terms: int) -> float:
 
 
 def worst_gradient_roundings(growth: float) -> float:
-    """A bound on the error of a measured gradient, in the units of `errors.gradient_rounding`."""
+    """A bound on the error of a measured gradient, in units of `errors.gradient_rounding`.
+
+    It is 4 for short sums, and rises as √m. A bound cannot take the usual √m/16: once a sum holds
+    one dominant term, each later term is rounded at the scale of that term.
+    """
     return SUM_GROWTH_DIVISOR * growth - (SUM_GROWTH_DIVISOR - GRADIENT_ROUNDINGS)
 
 
@@ -74,14 +77,15 @@ class MatrixInfo:
     # `is_probed`, it is the same ratio of the entries of Aᴴb.
     spread: PerItem
     # The level, in units of growth · eps‖B‖, below which `lstsq` takes a σ for zero. That level is
-    # max(m, n), so in a tiny matrix it is below `null_level`. A σ between the two is often the
-    # rounding of a true zero, so x leaves it out, but with a warning.
+    # max(m, n), and this field caps it at `NULL_LEVEL`. So it matters only in a tiny matrix. A σ
+    # between the two levels is often a rounded zero, so x leaves it out, but with a warning.
     lstsq_level: float
-    # A σ below this level, in the same units, is taken for a rounded zero.
+    # A σ below this level, in the same units, is taken for a rounded zero. It is `NULL_LEVEL`, and
+    # lower once a probe has shown that A is graded.
     null_level: float = NULL_LEVEL
     is_probed: bool = False
     # min(m, n) once the basis has that many orthogonal vectors, and 0 until then.
-    rank: int = 0
+    whole_dimension: int = 0
     # A lower bound on A's singular values from a random probe, which holds with high probability.
     probable_sigma_min: float = 0.0
 
@@ -232,7 +236,7 @@ class RoundingFloorMonitor:
         # The whole space holds x, whatever the recurrences say of the gradient. But after an exact
         # fit, the basis vectors of a wide A stray into its null space.
         may_have_strayed = not self._info.is_tall and self._is_exact_fit(self._best_residual)
-        return undamped.k == self._info.rank and not may_have_strayed
+        return undamped.k == self._info.whole_dimension and not may_have_strayed
 
     def _keep(self, k: int, gradient: float) -> None:
         self.best_k = k

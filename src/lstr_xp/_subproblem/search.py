@@ -27,7 +27,7 @@ from .stopping import DEPTH_BELOW_FLOOR, StoppingRule
 TIGHTENING = 10
 
 # The rate of convergence is measured over the last 1/4 of the iterations.
-RATE_WINDOW_DIVISOR = 4
+RATE_SPAN_DIVISOR = 4
 # A burst takes this share of the steps that seem to be left, since convergence tends to speed up.
 BURST_SHARE = 0.7
 # Steps past the stop are wasted. A burst has at most `USUAL_BURST` steps, or 1/10 of those made so
@@ -174,10 +174,10 @@ class Search:
     def steps_left(self) -> float:
         """About how many more columns the search needs."""
         iterate, rule = self.iterate, self.rule
-        window = rate_window(iterate.k)
-        before = self.tracker.logged_gradient(window)
+        span = rate_span(iterate.k)
+        before = self.tracker.logged_gradient(span)
         left: float = predicted_steps(
-            iterate.gradient, before, window, rule.tolerance, self.accuracy.eps
+            iterate.gradient, before, span, rule.tolerance, self.accuracy.eps
         )
         # The distances to the limits are doubled, since a burst takes only a share of its forecast.
         at_least = 2 * (rule.min_iter - iterate.k)
@@ -194,15 +194,15 @@ class Search:
         return max(1, min(count, limits.max_iter - k))
 
 
-def rate_window(k: int) -> int:
+def rate_span(k: int) -> int:
     """The number of recent steps over which the rate of convergence is measured."""
-    return 1 + k // RATE_WINDOW_DIVISOR
+    return 1 + k // RATE_SPAN_DIVISOR
 
 
 def predicted_steps(
-    gradient: PerItem, earlier_gradient: PerItem, window: int, tolerance: PerItem, eps: float
+    gradient: PerItem, earlier_gradient: PerItem, span: int, tolerance: PerItem, eps: float
 ) -> PerItem:
-    """The steps to the tolerance, at the linear rate of the last `window` steps.
+    """The steps to the tolerance, at the linear rate of the last `span` steps.
 
     Once the tolerance is met, they are the steps to the end of the search below the floor.
     """
@@ -210,7 +210,7 @@ def predicted_steps(
     with np.errstate(all="ignore"):
         distance = np.log(np.divide(gradient, target))
         progress = np.log(np.divide(earlier_gradient, gradient))
-        steps = window * distance / progress
+        steps = span * distance / progress
     is_a_number = steps == steps
     return where((gradient < earlier_gradient) & is_a_number, steps, inf)
 

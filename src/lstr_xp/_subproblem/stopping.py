@@ -1,64 +1,110 @@
 """The stopping rule: when a search ends, and why.
 
-A small gradient g says nothing of singular values σ that the Krylov space has not seen yet, so no
+Symbols
+-------
+All are in the subproblem's units, where ‖b‖ = ‖Aᴴb‖ = 1.
+
+    B       The bidiagonal matrix after k steps. ‖B‖ stands for ‖A‖, and σ is a singular value.
+    x, λ    The present iterate, and its multiplier. Δ is the radius.
+    g       The gradient Aᴴ(Ax − b) + λx.
+    r       The residual of the damped problem, so that ‖r‖² = ‖Ax − b‖² + λ‖x‖².
+    τ       trace (BᵀB)⁻¹, which is about 1/σ² for B's least σ.
+    k₁      The k at which the search left the state ITERATING.
+
+The *rounding floor* is the gradient that rounding alone can cause. A *null vector* is a singular
+vector whose σ is a rounded zero. A is *graded* if a probe has found that its columns or rows differ
+greatly in norm. `rounding_floor.py` explains all three, and `StoppingMode` lists the modes.
+
+Why the gradient is not enough
+------------------------------
+A small gradient says nothing of singular values that the Krylov space has not seen yet, so no
 estimate from B can excuse a stop. Only three things can: λ > 0, which bounds the error of x by
 ‖g‖/λ; a space that is all of A's row space; and the rounding floor, below which LAPACK sees nothing
-either. In the modes FORWARD_ERROR and ROUNDING_FLOOR a search therefore goes on after its gradient
-test, until one of them applies. The mode GRADIENT, which any loose tolerance selects, does not.
-
-‖b‖ = ‖Aᴴb‖ = 1, ‖B‖ stands for ‖A‖, r is the residual, and k₁ is the k at which the search left the
-state ITERATING. `rounding_floor.py` explains the floor and null vectors.
+either. In the *confirming* modes, FORWARD_ERROR and ROUNDING_FLOOR, a search therefore goes on
+after its gradient test. FORWARD_ERROR is the default, and a loose tolerance turns it into GRADIENT.
 
 The gradient test (`_meets_gradient_test`)
 ------------------------------------------
     ‖g‖ ≤ tolerance,   or   ‖g‖ ≤ 4 eps‖B‖‖r‖,   or   ‖r‖ ≤ eps.
 
-While ‖r‖ is still above a noise norm, only the last two count. The test is also met once the
-gradient has rebounded (`observe`). Before `min_iter` no success is given, unless rounding has ended
-the progress.
+While ‖r‖ is still above a noise norm, only the last two count. In the modes GRADIENT and GALAHAD,
+the test is also met once the gradient has rebounded (`observe`). Before `min_iter` there is no
+success but STEIHAUG_TOINT, unless rounding has ended the progress.
 
-States, and the moves between them (`decide`, `_move`)
-------------------------------------------------------
-    FAR          → ITERATING     ‖g‖ ≤ tolerance + 10⁴ eps‖B‖. Until then no test can hold.
+States, and the moves between them (`decide`, `observe`, `_move`)
+-----------------------------------------------------------------
+A search starts in FAR. There, no test is made while ‖g‖ > tolerance + 10⁴ eps‖B‖ and k < `max_iter`
+(`is_far`), since none could hold. A search that may end with a large gradient starts in ITERATING:
+one with an early stop, with `max_boundary_iter`, or with a noise norm and an unmatched adjoint.
+
+    FAR          → ITERATING     In a confirming mode: `is_far` fails. In the others, which have no
+                                 further states: ‖g‖ ≤ 10⁴ eps‖B‖ inside the region.
     ITERATING    → CONFIRMING    The gradient test is met.
     ITERATING or
-    CONFIRMING   → BELOW_FLOOR   The undamped iterate has ‖g‖ ≤ 4 eps‖B‖‖r‖ or ‖r‖ ≤ 10 eps, or its
-                                 gradient has rebounded; and λ does not damp null vectors.
-    BELOW_FLOOR  → CONFIRMING    λ has grown, and damps null vectors: with ‖H⁻¹‖ = 1/λ, Wedin's
-                                 estimate of the rounding error is at most 10⁻³.
+    CONFIRMING   → BELOW_FLOOR   λ does not damp null vectors (see the next move), and the iterate
+                                 for λ = 0 has reached the floor. That is ‖g‖ ≤ 4 eps‖B‖‖r‖, with
+                                 more for long sums; or ‖r‖ ≤ (10 + min(‖B‖‖x‖, 1000)) eps; or a
+                                 gradient that has rebounded by a factor of 100.
+    BELOW_FLOOR  → CONFIRMING    λ has grown, and damps null vectors: Wedin's estimate of the
+                                 rounding error is at most 10⁻³ even for a singular A.
 
-The modes GRADIENT and GALAHAD have only the first two states.
-
-Verdicts, in the order in which they are tried
-----------------------------------------------
-    In any state but FAR:
-      STEIHAUG_TOINT        It was asked for, and ‖y‖ > Δ above the floor.
+Verdicts, in the order in which they are tried whenever `is_far` fails
+----------------------------------------------------------------------
+    In any state (`decide`):
+      STEIHAUG_TOINT        It was asked for, ‖x‖ > Δ, and the state is not BELOW_FLOOR.
     In the modes GRADIENT and GALAHAD (`_test_gradient`):
-      GRADIENT_MET          The gradient test is met, and GALAHAD's rule does not wait.
+      GRADIENT_MET          The gradient test is met, and `GalahadStoppingTest` does not wait.
     In CONFIRMING and BELOW_FLOOR (`_test_forward_error`):
       FLOOR_REACHED         In the mode ROUNDING_FLOOR: the state is BELOW_FLOOR, or ‖g‖ ≤ eps/4.
       WHOLE_SPACE           k = min(m, n) with orthogonal vectors, and there is no null vector.
-      ERROR_BOUNDED         The gradient test is met, and ‖g‖/((σ² + λ)‖x‖) ≤ 10⁻³ for a known σ.
-    In BELOW_FLOOR only (`_test_below_floor`):
-      NULL_VECTOR           B has a σ ≤ 16 eps‖B‖.
-      NOTHING_DEEPER        The gradient still falls, and is 256 times below the floor.
-      COLUMN_NORMS_NEEDED   eps‖b‖ over the least column norm may be 1% of x, so A is to be probed.
-      WELL_CONDITIONED      The gradient still falls, k > 2k₁, and ‖B‖² trace (BᵀB)⁻¹ ≤ 10⁴k.
-      LOST_IN_ROUNDING      The gradient has stalled, and eps‖B‖‖r‖ trace (BᵀB)⁻¹ > ‖x‖.
+      ERROR_BOUNDED         The gradient test is met, and min(‖g‖/s², ‖r‖/s) ≤ 10⁻³‖x‖. Here s² is
+                            λ plus the square of any known lower bound on σ. The 10⁻³ is divided by
+                            the magnification of `scale`, and multiplied by `derivative_share`.
+                            Below the floor, the gradient must still be falling, and the inequality
+                            of COLUMN_NORMS_NEEDED must fail.
+    In BELOW_FLOOR only (`_test_below_floor`). Those marked * need an A that is not graded:
+      NULL_VECTOR           1/√τ ≤ 16 eps‖B‖. `MatrixInfo` says when the level differs from 16.
+      COLUMN_NORMS_NEEDED*  eps‖b‖ over the least column norm may be 1% of x, so A is to be probed.
+      NOTHING_DEEPER        The gradient still falls, and one of three tests holds: it is 256 times
+                            below the floor; αₖ₊₁ ≤ eps‖B‖; or the error is at most 10⁻³‖x‖ even for
+                            the least σ that could still show in r.
+      WELL_CONDITIONED*     The gradient still falls, k > 2k₁, ‖B‖²τ ≤ 10⁴k, and eps < 10⁻⁵.
+      LOST_IN_ROUNDING*     The gradient has stalled, and eps‖B‖‖r‖τ > ‖x‖. LAPACK could not resolve
+                            the σ that causes the stall either, so it counts as zero.
       BREAKDOWN             g = 0.
     In CONFIRMING and BELOW_FLOOR again:
       BUDGET_SPENT          k ≥ max(4k₁, k₁ + 200).
     Until the gradient test is met (`_test_fraction`):
-      FRACTION_REACHED      The decrease ‖b‖ − ‖r‖ is certainly the fraction asked for of the best.
-    In any state but FAR (`_test_limits`):
+      FRACTION_REACHED      The decrease ‖b‖ − ‖Ax − b‖ is certainly the fraction asked for.
+    In any state (`_test_limits`):
       MAX_ITER, MAX_BOUNDARY_ITER, RESIDUAL_STALLED
 
 The loop in `_iteration/lstr.py` can also end a search, for the time limit, the callback or a faulty
-product. `conclude` then chooses the iterate and the status, and keeps the `Evidence` from which
-`errors.remaining_error` decides on a warning. The status stands only if x passes the check in
-`_iteration/verification.py`. If x is sent back from there, the search goes on in the mode GRADIENT.
+product. After a verdict below the floor it may probe A, and the rule then decides again.
 
-The thresholds are empirical unless a reason is given, and `nox -s stress` checks them.
+From the verdict to the status and the warning
+----------------------------------------------
+`conclude` chooses the iterate: below the floor, the one with the least gradient. The status is
+CONVERGED for every verdict that `STATUS_OF_VERDICT` does not list, and for a limit that came after
+the gradient test. It is NOISE_TOO_SMALL instead if ‖r‖ is still above a noise norm. The status
+stands only if x passes `_iteration/verification.py`. If x is sent back, the search goes on in the
+mode GRADIENT.
+
+In a confirming mode, a converged x gets a warning if its rounding error or its remaining error may
+exceed 1%. The first does not depend on the verdict. `errors.remaining_error` gives the second:
+
+    Verdict                                   `Evidence`       Remaining error
+    FLOOR_REACHED, WHOLE_SPACE,               is_exhaustive    0
+    NOTHING_DEEPER; ERROR_BOUNDED if it is
+    below the floor
+    The other verdicts of BELOW_FLOOR only    is_final         0. For a graded A it follows from
+                                                               the least column norm instead.
+    ERROR_BOUNDED above the floor,            neither          The bound from λ or a known σ. It is
+    BUDGET_SPENT, or a limit                                   infinite if there is neither.
+
+It is also infinite if the floor's monitor has withheld an iterate.
+
+The thresholds are heuristic unless a reason is given, and `nox -s stress` checks them.
 """
 
 from enum import Enum, auto
@@ -159,8 +205,8 @@ STATUS_OF_VERDICT = {
 }
 # The verdicts that give `Evidence.is_exhaustive`. So does ERROR_BOUNDED below the floor.
 EXHAUSTIVE_VERDICTS = Verdict.FLOOR_REACHED, Verdict.WHOLE_SPACE, Verdict.NOTHING_DEEPER
-# The verdicts that give `Evidence.is_complete`.
-COMPLETE_VERDICTS = (
+# The verdicts that give `Evidence.is_final`.
+FINAL_VERDICTS = (
     Verdict.NULL_VECTOR,
     Verdict.NOTHING_DEEPER,
     Verdict.COLUMN_NORMS_NEEDED,
@@ -227,7 +273,7 @@ class StoppingRule:
         self._first_met = 0
         self._last_met = 0
         self._derivative_share = 0.0
-        self._is_complete = False
+        self._is_final = False
         self._is_exhaustive = False
 
         # The findings, for the verification of x.
@@ -361,7 +407,7 @@ class StoppingRule:
         is_rounding_of_b = is_below_floor or iterate.gradient <= ROUNDED_GRADIENT * eps
         if self._mode is StoppingMode.ROUNDING_FLOOR and is_rounding_of_b:
             return Verdict.FLOOR_REACHED
-        if iterate.k == self._info.rank and not self.has_null_vector:
+        if iterate.k == self._info.whole_dimension and not self.has_null_vector:
             self._last_met = iterate.k
             return Verdict.WHOLE_SPACE
         if is_met and self._is_error_bounded(iterate) and not self._may_hold_noise(iterate):
@@ -377,7 +423,7 @@ class StoppingRule:
         The finding that the search is exhaustive stands for as long as it stays below the floor,
         even if the test that gave it fails at the exact λ.
         """
-        self._is_complete = verdict in COMPLETE_VERDICTS
+        self._is_final = verdict in FINAL_VERDICTS
         is_below_floor = self.state is State.BELOW_FLOOR
         if verdict in EXHAUSTIVE_VERDICTS or (verdict is Verdict.ERROR_BOUNDED and is_below_floor):
             self._is_exhaustive = True
@@ -523,7 +569,7 @@ class StoppingRule:
         self.evidence = Evidence(
             is_below_floor=self.state is State.BELOW_FLOOR,
             is_exhaustive=self._is_exhaustive,
-            is_complete=self._is_complete,
+            is_final=self._is_final,
             has_null_vector=self.has_null_vector,
             null_vector_check=self._null_vector_check,
             has_withheld_iterate=self.floor.has_withheld_iterate,
@@ -583,7 +629,7 @@ class GalahadStoppingTest:
 def derivative_share(iterate: DampedLsqr) -> PerItem:
     """The factor, at most 1, by which the error of x must be reduced for the sake of dx/dλ.
 
-    λ dx/dλ has the same absolute error as x, but is shorter by the factor λ · `inverse_quotient`.
+    λ dx/dλ has at most the error of x, but may be as short as λ · `inverse_quotient` · ‖x‖.
     The multiplier itself and the gradients of a solve depend on it.
     """
     return minimum(1.0, DERIVATIVE_ALLOWANCE * iterate.multiplier * iterate.inverse_quotient())

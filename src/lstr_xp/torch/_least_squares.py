@@ -100,7 +100,7 @@ def least_squares(
         while loop.advance(max_iter):
             if progress:
                 bar.show(*_progress(loop, max_iter))
-            if callback and callback(_result(model, loop.fits, Ending.RUNNING)):
+            if callback is not None and callback(_result(model, loop.fits, Ending.RUNNING)):
                 return _result(model, loop.fits, Ending.CALLBACK)
         finished = bool(successes(loop.fits.ending).all())
     finally:

@@ -30,7 +30,7 @@ from . import tasks
 from .grid import BlockGrid, DaskScheduler, WorkerVector
 
 # The share of its digits that u = γr + Az may lose to cancellation before it is stored. This is an
-# empirical margin. A smaller share keeps u more accurate, but each store is one more pass over A.
+# heuristic margin. A smaller share keeps u more accurate, but each store is one more pass over A.
 MAX_CANCELLED_DIGIT_SHARE = 1 / 3
 # The longest chain of stored vectors r, each computed from the one before. The scheduler remembers
 # the chain, and repeats it for a lost worker. Ending a chain sends an m-vector through the client.

@@ -176,17 +176,17 @@ class BlockGrid:
 
         There is a task for each panel: a row of blocks of a tall A, or a column of a wide A.
         """
-        tall, b, weights, transform = asked
+        tall, b, inverse_scale, transform = asked
         if tall:
             panels = self._block_rows
         else:
             panels = [list(column) for column in zip(*self._block_rows, strict=True)]
         count = len(panels)
         b_parts = [None] * count if b is None else self.distribute(b[0])
-        if tall or weights is None:
-            panel_weights = [weights] * count
+        if tall or inverse_scale is None:
+            panel_scales = [inverse_scale] * count
         else:
-            panel_weights = _split(weights, self._widths)
+            panel_scales = _split(inverse_scale, self._widths)
         flat_transform = None
         if transform is not None:
             flat_transform = self._scheduler.send(transform.ravel(), count)
@@ -195,7 +195,7 @@ class BlockGrid:
         task = partial(tasks.panel_gram, self._precision, tall)
         keys = [
             graph.add(task, flat_transform, b_part, column_weights, *panel)
-            for panel, b_part, column_weights in zip(panels, b_parts, panel_weights, strict=True)
+            for panel, b_part, column_weights in zip(panels, b_parts, panel_scales, strict=True)
         ]
         sums = self._scheduler.run(graph, _add_sum_tree(graph, keys))
         return tasks.sum_pairs(*sums)

@@ -127,12 +127,12 @@ def magnitude_statistics(u: Array) -> tuple[float, float, int]:
 
 @_without_float_warnings
 def panel_gram(
-    precision: Precision, tall: bool, transform: Array, b: Array, weights: Array, *blocks: Any
+    precision: Precision, tall: bool, transform: Array, b: Array, inverse_scale: Array, *blocks: Any
 ) -> tuple[Array, Array]:
     """The result of `gram` for one row of blocks of a tall A, or one column of a wide A.
 
     `transform` is the matrix that multiplies A from the right, and it arrives flattened. Each of
-    `transform`, `b` and `weights` may be None.
+    `transform`, `b` and `inverse_scale` may be None.
     """
     dense = [block.toarray() if is_sparse(block) else block for block in blocks]
     short_axis = 1 if tall else 0
@@ -141,7 +141,7 @@ def panel_gram(
         transform = transform.reshape(panel.shape[1], -1).astype(precision.name)
     if b is not None:
         b = b[None, :]
-    return gram(np, np.asarray, np.conj, panel, GramRequest(tall, b, weights, transform))
+    return gram(np, np.asarray, np.conj, panel, GramRequest(tall, b, inverse_scale, transform))
 
 
 @_without_float_warnings

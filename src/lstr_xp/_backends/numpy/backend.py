@@ -43,7 +43,7 @@ from .vectors import (
     can_call_csr_matvec,
 )
 
-# A matrix is small up to these numbers of stored entries. Both are empirical: above them the
+# A matrix is small up to these numbers of stored entries. Both are heuristic: above them the
 # overhead of a call no longer matters, and does not repay a copy of A.
 SMALL_DENSE_ENTRIES = 2**14
 SMALL_SPARSE_ENTRIES = 2**16
@@ -52,7 +52,7 @@ SMALL_SPARSE_ENTRIES = 2**16
 TUNED_ENTRIES = 2**21
 TUNED_LENGTH = 2**19
 # When threads share the products of a stack of small matrices, this many multiplications count as
-# one entry of work for the pool. The ratio is empirical: a smaller one wakes threads sooner.
+# one entry of work for the pool. The ratio is heuristic: a smaller one wakes threads sooner.
 STACK_MULTIPLICATIONS_PER_ENTRY = 8
 
 # NumPy's character codes of the dtypes that need `as_numpy`: object, longdouble and clongdouble.

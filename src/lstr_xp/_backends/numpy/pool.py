@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from concurrent.futures import ThreadPoolExecutor
 
-# Each thread gets work on at least this many entries. The value is empirical: less work does not
+# Each thread gets work on at least this many entries. The value is heuristic: less work does not
 # repay the time to wake a thread.
 MIN_ENTRIES_PER_THREAD = 2**17
 

@@ -25,7 +25,7 @@ from ..vectors import (
 
 # `exact_square` squares this many entries at a time, so that their temporary array stays in cache.
 SQUARE_CHUNK_LENGTH = 2**15
-# NumPy reduces slowly along short rows. Up to this row length, which is empirical, it is quicker to
+# NumPy reduces slowly along short rows. Up to this row length, which is heuristic, it is quicker to
 # make a transposed copy and to reduce across its rows.
 MAX_TRANSPOSED_ROW_LENGTH = 32
 

@@ -37,7 +37,7 @@ from .differentiable import (
 from .sparse import checked_coordinates, checked_csr
 
 # On a CPU, PyTorch's sum along short rows is slow. Rows up to this length are summed by a product
-# with a vector of ones. The crossover is empirical.
+# with a vector of ones. The crossover is heuristic.
 MAX_ROW_LENGTH_FOR_MV_SUM = 64
 
 

@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 from torch.autograd import Function
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map
 
 from ..backend import AsCotangent
 from ..vectors import Product
@@ -192,7 +191,7 @@ def adjoint_by_autograd(
     with torch.inference_mode(False), torch.enable_grad():
         x = torch.zeros_like(zero, requires_grad=True)
         image = _record_product(matvec, x)
-        y = _copy_if_inference_tensor(as_cotangent(image, y))
+        y = _copy_inference_tensors(as_cotangent(image, y))
         gradient = None
         if image.requires_grad:
             (gradient,) = torch.autograd.grad(
@@ -228,9 +227,16 @@ class _CopyInferenceTensors(TorchFunctionMode):
     ) -> Any:
         if kwargs is None:
             kwargs = {}
-        args, kwargs = tree_map(_copy_if_inference_tensor, (args, kwargs))
+        args, kwargs = _copy_inference_tensors((args, kwargs))
         return func(*args, **kwargs)
 
 
-def _copy_if_inference_tensor(value: Any) -> Any:
+def _copy_inference_tensors(value: Any) -> Any:
+    """The value, or a copy of its nested containers. PyTorch's `tree_map` would skip subclasses."""
+    if isinstance(value, dict):
+        return {key: _copy_inference_tensors(part) for key, part in value.items()}
+    if isinstance(value, tuple | list):
+        parts = [_copy_inference_tensors(part) for part in value]
+        # A named tuple is built by `_make`.
+        return getattr(value, "_make", type(value))(parts)
     return value.clone() if isinstance(value, Tensor) and value.is_inference() else value

@@ -2,7 +2,8 @@
 
 That version has no `vdot`, and no complex `addmm` or `baddbmm`. Its `dot`, `mm` and `bmm` ignore
 the flag by which `conj` marks a view as conjugated, and `bmm` did so for many more versions.
-docs/backends.md links to PyTorch's reports. So every conjugate in this module is computed, and
+docs/backends.md links to PyTorch's reports. The workarounds apply to every version.
+Every conjugate in this module is computed, and
 where there is a choice the vector is conjugated and not the matrix: Aᴴu = conj(Aᵀ conj(u)).
 """
 
@@ -28,6 +29,9 @@ class MpsBatchedVectors(TorchBatchedVectors):
     """The vector operations for a batch of complex problems on MPS."""
 
     def project_out(self, block: Array, squares: Array, v: Array, real: bool) -> Array:
+        """As in `Vectors.project_out`: `squares` are the rows' squared norms, and `real` keeps only
+        the real part of each overlap.
+        """
         # The overlaps blockⱼᴴv are computed as the conjugates of blockⱼᵀ conj(v).
         overlaps = self.times(v.conj_physical()[:, None, :], block.mT)
         if real:

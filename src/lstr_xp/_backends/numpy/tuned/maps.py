@@ -20,7 +20,7 @@ from .jit import contiguous
 from .sparse_sweeps import BAND_STRIDE, CHUNK_ENTRIES, STRIP_COLUMNS
 from .vectors import TunedVectors
 
-# The sizes below are empirical, and reflect the caches of a typical core.
+# The sizes below are heuristic, and reflect the caches of a typical core.
 
 # A panel of a matrix in Fortran order may take this many bytes, and still be in cache for the
 # second product.

@@ -25,12 +25,12 @@ from .dense_sweeps import update_entry
 from .jit import allow_fma, strict
 from .source import pointer_to, prefetch
 
-# A band is this many consecutive rows. The number is empirical: more rows reuse each cache line of
+# A band is this many consecutive rows. The number is heuristic: more rows reuse each cache line of
 # v and w more often, but are also more streams to read from memory at once.
 BAND_ROWS = 16
 
 # A row of a band advances by this many entries before the next row has its turn. The number is
-# empirical: a longer chunk has less loop overhead, but evicts more of v and w from the L1 cache.
+# heuristic: a longer chunk has less loop overhead, but evicts more of v and w from the L1 cache.
 CHUNK_ENTRIES = 64
 
 # The loops over a chunk take this many entries at a time, to spread their overhead. The gather in
@@ -46,7 +46,7 @@ BAND_STRIDE = 2 * BAND_ROWS
 STRIP_COLUMNS = 2**15
 
 # `sweep_strips` prefetches the values of A this many entries (2 KiB of doubles) before their use.
-# The distance is empirical: it must cover the latency of memory, and too early a load is evicted.
+# The distance is heuristic: it must cover the latency of memory, and too early a load is evicted.
 PREFETCH_DISTANCE = 256
 
 

@@ -16,7 +16,7 @@ from ..pool import Pool
 from ..vectors import NumpyVectors
 from .jit import NARROW_ZERO, allow_reassociation, contiguous, strict
 
-# Below these two empirical sizes, NumPy is nearly as fast as a kernel, and a first solve has less
+# Below these two heuristic sizes, NumPy is nearly as fast as a kernel, and a first solve has less
 # to compile. The first is the length of a vector, and the second is the number of multiplications
 # in a product with a block.
 LEAST_LENGTH = 2**14
