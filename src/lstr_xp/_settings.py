@@ -128,7 +128,7 @@ class Settings:
     newton: NewtonSettings = field(default_factory=NewtonSettings)
     checks: ProductChecks = field(default_factory=ProductChecks)
     # The number of rows of A. Zero stands for unknown, and A is then never probed.
-    rows: int = 0
+    m: int = 0
     # A lower bound on the singular values of A that the caller knows.
     sigma_min: float = 0.0
     # It is called with each `Iteration`, and a true return value stops the solve.

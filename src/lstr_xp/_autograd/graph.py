@@ -1,6 +1,8 @@
 """The nodes that stand for a solve in autograd's graph, and the graphs of an operator's products.
 
-A matrix gets the gradient Ā = −b̄xᴴ + rpᴴ + teᴴ of `sensitivity.py`. For a matrix-free A, Ā is
+A matrix gets the gradient Ā = −b̄xᴴ + rpᴴ + teᴴ of `sensitivity.py`. There r is the residual,
+b̄ is the gradient for b, p solves the damped normal equations for the cotangent, and t and e make up
+the extra term of a least-norm solution. For a matrix-free A, Ā is
 never formed. The solve records Ax, Aᴴr and Aᴴt through the caller's own products, and the backward
 pass gives them the cotangents −b̄, p and e. Autograd then carries Ā on to whatever tensors the
 products use.
@@ -158,7 +160,8 @@ def _input_gradients(
         for_goal_value=needed.goal_value,
     )
     # The solves get a cotangent of unit norm, or zeros if it is not finite, as in loss scaling.
-    # Such a cotangent then raises nothing, and spoils only its own item when the norms return.
+    # Such a cotangent then raises nothing, and spoils only its own item, once the gradients are
+    # multiplied by the norms again.
     found = sensitivity.gradients(
         masked(cotangent_norms.isfinite(), safe_divide(cotangent, cotangent_norms)), requested
     )

@@ -36,8 +36,9 @@ speed, let the subclass return your own versions of the following. `jax.py` is a
     a program for each new shape. The items of a batch take their steps together only with
     `InPlaceVectors` or with `fixed_shapes`; otherwise they share only their products and reads.
 `LinearMap`, from `Backend.matrix_map`
-    Override `sweep` and `start` if one pass over A can serve both products. A new matrix format
-    needs no subclass: `Backend.products` supplies its two products.
+    Override `sweep` and `start` if one pass over A can serve both products, and `unscaled_sweep`
+    too if the backend is `remote`. A new matrix format needs no subclass: `Backend.products`
+    supplies its two products.
 
 To register the backend, add a branch to `_backend_for` below. Add it also to
 `tests/support/backends.py`, which runs the test suite on it.

@@ -9,8 +9,9 @@ keep when the storage is full, and `KrylovBasis.express` chooses among four ways
 HELD_VECTORS       every vector that y needs is stored         `BasisStorage.combine`, as Vy
 COMPRESSED_WINDOW  V has been compressed to W = VC, and that   `BasisStorage.combine`, as
                    has lost next to nothing of y               W Cᵀy; see `compression.py`
-LSQR_RECURRENCE    there was too little room to compress, and  `LsqrRecurrence.express`
-                   λ has never moved
+LSQR_RECURRENCE    there was too little room to compress,      `LsqrRecurrence.express`
+                   λ has never moved, and the answer is the
+                   latest iterate
 SECOND_PASS        none of these does                          `KrylovBasis.second_pass`
 =================  ==========================================  ==============================
 
@@ -98,7 +99,7 @@ class KrylovBasis:
         self.plan = plan
         self.process = process
         self.state = BasisState.HOLDING
-        self.rows = make_storage(vectors, n, plan.capacity, plan.real)
+        self.rows = make_storage(vectors, n, plan.capacity, plan.real_inner_product)
         # The vectors after this many are not reorthogonalised.
         self.orthogonal = plan.orthogonal
         # The caller sets this while it grows B with no λ in view, for which to compress.
@@ -215,13 +216,13 @@ class KrylovBasis:
     def spans_whole_space(self, count: int) -> bool:
         """Whether the first `count` vectors, which are orthogonal, are stored and span every x."""
         are_stored = not self.compression and count <= len(self.rows.norms)
-        dimension = 2 * self.n if self.plan.real else self.n
+        dimension = 2 * self.n if self.plan.real_inner_product else self.n
         return are_stored and count == dimension
 
     def coordinates(self, g: Array) -> Routine[HostArray]:
         """Vᴴg for a V that spans the whole space. A complex Vᴴg takes two rows of real numbers."""
         vectors, count = self.vectors, self.plan.max_dimension
-        parts = [g, g * 1j] if vectors.is_complex and not self.plan.real else [g]
+        parts = [g, g * 1j] if vectors.is_complex and not self.plan.real_inner_product else [g]
         dots = (vectors.dot(row, part) for part in parts for row in self.rows.first(count))
         overlaps = yield from read(vectors, *dots)
         return np.asarray(np.reshape(overlaps, (-1, count)) / self.rows.norms[:count])
@@ -284,7 +285,7 @@ class KrylovBasis:
         """Storage for a second pass, which must reorthogonalise the vectors that the first did."""
         if self.orthogonal <= 1:
             return None
-        rows = make_storage(self.vectors, self.n, self.orthogonal, self.plan.real)
+        rows = make_storage(self.vectors, self.n, self.orthogonal, self.plan.real_inner_product)
         rows.room()
         return rows
 

@@ -17,6 +17,9 @@ C has orthonormal columns, and CCᵀy is nearly y in its first k entries. So at 
 plus the terms of the vectors that came after the last compression (`Compression.coordinates`).
 `Compression.loss` tells beforehand what the error CCᵀy − y would do to x.
 
+C also spans any earlier iterate that may yet be the answer, such as the best one below the rounding
+floor. That y is called *pinned*.
+
 Everything here is on the host, in double precision and in the subproblem's units.
 """
 

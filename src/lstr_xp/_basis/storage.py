@@ -1,7 +1,8 @@
 """Storage for the basis vectors, and the plan of how many to store and to keep orthogonal.
 
 The vectors are stored as *rows*, unnormalised as the Golub-Kahan process makes them. Their signed
-norms are on the host, so the jth basis vector is row j over `norms[j]`.
+norms are on the host, so the jth basis vector is row j over `norms[j]`. The norms have signs
+because each unscaled step changes the sign of v.
 """
 
 from abc import ABC, abstractmethod
@@ -17,7 +18,7 @@ from .._typing import Array, HostArray, Scalar
 
 # By default the basis may take this many bytes, but it has at least so many vectors of any length.
 BUDGET = 256 * 2**20
-LEAST_WINDOW = 32
+LEAST_DEFAULT_CAPACITY = 32
 # Fewer rows than this cannot hold the two families of `compression.py`, and are not compressed.
 LEAST_COMPRESSED = 12
 # A compressed basis uses at most this many rows, which bounds the size of the host's SVDs.
@@ -49,7 +50,7 @@ class BasisPlan(NamedTuple):
     # This many orthonormal vectors exhaust the Krylov space. It is min(m, n), or 0 if unknown.
     max_dimension: int = 0
     # The vectors are complex, but orthogonal only in Re xᴴy.
-    real: bool = False
+    real_inner_product: bool = False
     # A read is expensive, so steps are made in bursts, before the search asks for them.
     uses_bursts: bool = False
 
@@ -64,7 +65,9 @@ class BasisPlan(NamedTuple):
     def over_reals(self) -> "BasisPlan":
         """For a complex A that may be linear over the reals only: v and iv are independent."""
         orthogonal = min(2 * self.orthogonal, self.capacity)
-        return self._replace(orthogonal=orthogonal, max_dimension=2 * self.max_dimension, real=True)
+        return self._replace(
+            orthogonal=orthogonal, max_dimension=2 * self.max_dimension, real_inner_product=True
+        )
 
 
 def plan_basis(
@@ -80,7 +83,7 @@ def plan_basis(
     n = shape[1]
     max_dimension = min(shape)
     if max_vectors is None:
-        max_vectors = max(LEAST_WINDOW, budget // (n * itemsize))
+        max_vectors = max(LEAST_DEFAULT_CAPACITY, budget // (n * itemsize))
     if reorthogonalize is None:
         # Orthogonal vectors end the iteration within `max_dimension` steps. If that many cost too
         # much, the early ones still count most: they hold the large singular vectors that would
@@ -135,7 +138,10 @@ class BasisStorage(ABC):
 
     @abstractmethod
     def append(self, v: Array, square: Scalar | None) -> None:
-        """Store v. Its ‖v‖² is needed only if later vectors are to be orthogonalised against it."""
+        """Add v as the next row. If `next_row` has offered a row, v must already be in it.
+
+        ‖v‖² is needed only if later vectors are to be orthogonalised against v.
+        """
 
     @abstractmethod
     def truncate(self, count: int) -> None:

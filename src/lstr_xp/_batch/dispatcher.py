@@ -5,7 +5,7 @@ Path         Steps                   Search and verification        For
 ===========  ======================  =============================  ===========================
 Batched      `BatchedGolubKahan`     `BatchedSearch` and            An item whose gradient falls
                                      `BatchedVerifier`              steadily, and whose x passes
-                                                                    with no warning
+                                                                    with no doubt of its error
 Shared       `BatchedGolubKahan`,    Its own `Lstr`                 Any other item; and all, if
 steps        seen through a                                         they are few or have an option
              `BatchItemKrylov`                                      that watches each iteration
@@ -111,8 +111,8 @@ class BatchDispatcher:
         """
         group, plan = self._group, self._plan
         can_write = isinstance(group.vectors, InPlaceVectors) or group.batched_vectors.fixed_shapes
-        needs_one_pass = plan.compress or plan.capacity > self._settings.limits.max_iter > 0
-        return can_write and needs_one_pass and not self._deadline.has_passed()
+        one_pass_suffices = plan.compress or plan.capacity > self._settings.limits.max_iter > 0
+        return can_write and one_pass_suffices and not self._deadline.has_passed()
 
     def _answer_zeros(self, process: BatchedGolubKahan, units: Units) -> None:
         """x is zero if b is zero, or if b is within the noise norm."""

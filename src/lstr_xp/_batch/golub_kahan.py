@@ -192,7 +192,7 @@ class BatchedGolubKahan(GolubKahanRecurrence):
         count = self._plan.orthogonal if self.kernels.fixed_shapes else self.k + 1
         block = self._basis[:, :count, :], self._basis_squares[:, :count]
         passes = [block, block] if self._orthogonality.two_passes else [block]
-        return lambda v: self.kernels.orthogonalize(v, passes, self._plan.real)
+        return lambda v: self.kernels.orthogonalize(v, passes, self._plan.real_inner_product)
 
     def _accept_step(self, uu: PerItem, vv: PerItem, orthogonal: bool) -> BatchedColumn:
         """The column of one step. The items for which the step has failed drop out.

@@ -249,8 +249,8 @@ class BatchedSearch:
     def _decide(self) -> None:
         """End the items that have a verdict at this k, and hand back those that need more care."""
         iterate, floor, eps, k = self._iterate, self._floor, self.accuracy.eps, self.matrix.k
-        is_rounded = is_backward_stable(iterate, eps)
-        is_met = is_rounded | (iterate.gradient <= self.accuracy.tolerance)
+        is_at_rounding_limit = is_backward_stable(iterate, eps)
+        is_met = is_at_rounding_limit | (iterate.gradient <= self.accuracy.tolerance)
         is_near_end = is_met | floor.has_reached_floor | floor.has_stalled | (self._first_met > 0)
         if not (self.is_open & is_near_end).any():
             return
@@ -270,7 +270,7 @@ class BatchedSearch:
         # The verdicts.
         needs_column_norms = is_below_floor & rounding_of_b_matters(iterate, eps, self.info)
         is_clean = is_below_floor & ~needs_column_norms
-        is_bounded = is_met & self._is_error_bounded(is_met, is_rounded)
+        is_bounded = is_met & self._is_error_bounded(is_met, is_at_rounding_limit)
         is_exhaustive = (is_confirming & (k == self.info.whole_dimension)) | (is_bounded & is_clean)
         if self.accuracy.mode is StoppingMode.ROUNDING_FLOOR:
             is_tiny = iterate.gradient <= ROUNDED_GRADIENT * eps
@@ -303,13 +303,13 @@ class BatchedSearch:
         )
         return is_deep | (is_well_conditioned & ~may_be_graded(accuracy.eps, self.info))
 
-    def _is_error_bounded(self, is_met: PerItem, is_rounded: PerItem) -> PerItem:
+    def _is_error_bounded(self, is_met: PerItem, is_at_rounding_limit: PerItem) -> PerItem:
         """The test of ERROR_BOUNDED. `derivative_share` is computed only where it can matter."""
         iterate, lam = self._iterate, self._iterate.multiplier
         error = remaining_error_bound(iterate, self.info.sigma_min) / self.accuracy.target_error
         # The eigenvalues of BᵀB are at most 4 · norm², which bounds `inverse_quotient` from below.
         least_share = DERIVATIVE_ALLOWANCE * lam / (lam + 4 * iterate.matrix.norm**2)
-        least_share = np.where(is_rounded | (lam == 0), 1.0, least_share)
+        least_share = np.where(is_at_rounding_limit | (lam == 0), 1.0, least_share)
         is_asked = is_met & self.is_open & self.confirms_x
         is_unsure = is_asked & (self._derivative_share == 0) & (least_share < error) & (error <= 1)
         if is_unsure.any():

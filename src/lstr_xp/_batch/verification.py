@@ -1,8 +1,8 @@
 """The x of the items that `BatchedSearch` has ended: formed, corrected and verified all at once.
 
 These are the steps of `Candidate` and `Verifier` in the case that nothing goes wrong, with the same
-inequalities from `_subproblem/errors.py`. There is no retry and no warning here. An item that would
-need one is not accepted, and gets an iteration of its own.
+inequalities from `_subproblem/errors.py`. There is no retry and no `AccuracyWarning` here. An item
+that would need one is not accepted, and gets an iteration of its own.
 
 Everything is in the subproblem's units, where each item has ‖b‖ = ‖Aᴴb‖ = 1.
 """

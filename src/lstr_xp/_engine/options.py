@@ -224,7 +224,7 @@ def configure(
         limits,
         early_stop,
         checks=checks,
-        rows=shape[0] if inner.is_checked else 0,
+        m=shape[0] if inner.is_checked else 0,
         sigma_min=inner.sigma_min,
         callback=given.get("callback"),
     )

@@ -3,10 +3,10 @@
 A row with w = 0 is *dropped*, and the other rows are *kept*. A dropped row may hold NaN or inf, so
 every multiplication by w also masks the dropped rows.
 
-Weights that are very large or very small are multiplied by a *unit* u, a power of two that brings
-the largest weight near 1. Each item of a batch has its own unit. x does not depend on u, but the
-engine sees u‖r‖, u²‖g‖ and u²λ. The last section of this file converts such numbers between the
-caller's scale and the engine's.
+Weights that are very large or very small are multiplied by a *unit* ω, a power of two that brings
+the largest weight near 1. Each item of a batch has its own unit. x does not depend on ω, but the
+engine sees ω‖r‖, ω²‖g‖ and ω²λ. The last section of this file converts such numbers between the
+caller's units and the engine's.
 """
 
 from collections.abc import Callable
@@ -325,7 +325,7 @@ def _on_rows(A: Any, block_method: str, vector_method: str) -> Product:
     return item_by_item(getattr(A, vector_method))
 
 
-# Converting between the caller's scale and the engine's
+# Converting between the caller's units and the engine's
 
 
 def goals_for_engine(kind: type[Goal], values: HostArray, units: HostArray) -> HostArray:
@@ -352,14 +352,14 @@ def options_for_engine(options: dict[str, Any], units: HostArray) -> dict[str, A
 
 
 def result_for_caller(result: Result, unit: float) -> Result:
-    """A result of the engine, with its history, in the caller's scale."""
+    """A result of the engine, with its history, in the caller's units."""
     inverse_unit = 1 / unit
     history = tuple(step._replace(**_scaled_fields(step, inverse_unit)) for step in result.history)
     return replace(result, **_scaled_fields(result, inverse_unit), _history=cast(Any, history))
 
 
 def items_for_caller(items: ItemResults, units: HostArray) -> ItemResults:
-    """The results of a batch in the caller's scale."""
+    """The results of a batch in the caller's units."""
     inverse_units = 1 / units
     fields = {
         name: _times_power(items.fields[name], inverse_units, power)
@@ -390,7 +390,7 @@ def _scaled_fields(record: Result | Iteration, factor: float) -> dict[str, Any]:
 def _callback_for_engine(
     callback: Callable[[Iteration], object], inverse_units: list[float]
 ) -> Callable[[Iteration], object]:
-    """A callback that hands each step to the caller's callback in the caller's scale."""
+    """A callback that hands each step to the caller's callback in the caller's units."""
     return lambda step: callback(step._replace(**_scaled_fields(step, inverse_units[step.item])))
 
 

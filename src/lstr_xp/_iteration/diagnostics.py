@@ -109,7 +109,7 @@ class OperatorDiagnostics:
 
     def measure(self, prober: Prober) -> Routine[Action]:
         """Find the products' errors, once. Ask for a RESTART if the iteration can adapt to them."""
-        if self.quality or not self.settings.rows:
+        if self.quality or not self.settings.m:
             return Action.PROCEED
         self.quality = yield from prober.product_errors()
         self._random_factor = self.quality.factor

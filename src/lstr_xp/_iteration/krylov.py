@@ -54,7 +54,7 @@ def initial_matrix_info(
     settings: Settings, n: int, orthogonal_vectors: int, a_unit: PerItem, spread: PerItem
 ) -> MatrixInfo:
     """What is known of A after the first product, for one problem or for a batch."""
-    m = settings.rows
+    m = settings.m
     return MatrixInfo(
         is_tall=m >= n,
         growth=sum_growth(m),

@@ -28,7 +28,7 @@ from .._status import Status
 from .._subproblem.errors import Accuracy
 from .._subproblem.goal import Goal
 from .._subproblem.search import Search
-from .._subproblem.stopping import Verdict
+from .._subproblem.stopping import CONTINUE
 from .candidate import Candidate
 from .diagnostics import (
     UNMATCHED_TOLERANCE,
@@ -151,7 +151,7 @@ class Lstr:
         search, krylov, context = searches[0], self.krylov, self._context
         rule, callback = search.rule, context.settings.callback
         verdict = rule.decide()
-        while verdict is Verdict.CONTINUE:
+        while verdict is CONTINUE:
             # A burst, or another goal, may have left columns that this search has not seen.
             if search.tracker.iterate.k == krylov.matrix.k:
                 if krylov.fault:
@@ -171,7 +171,7 @@ class Lstr:
             search.advance()
             is_stopped = callback is not None and callback(outcome.history[-1])
             verdict = rule.decide()
-            if is_stopped and verdict is Verdict.CONTINUE:
+            if is_stopped and verdict is CONTINUE:
                 return Status.CALLBACK
         return rule.status_of(verdict)
 
@@ -200,7 +200,8 @@ class Lstr:
         for_second_pass = []
         for i, candidate in enumerate(candidates):
             search = candidate.search
-            # A compressed basis cannot give the iterates before its last compression.
+            # A compressed basis gives no iterate from before its last compression, except the one
+            # that `Search.earlier_solution` has pinned.
             if basis.compression:
                 search.rule.require_iterations(basis.compression.k)
             ending: Status | Action = Status.CONVERGED
@@ -294,8 +295,8 @@ class Lstr:
         self._is_started = True
         krylov, settings = self.krylov, self._context.settings
         yield from krylov.start(self._context, cost)
-        self._column_norms = ColumnNormEstimator(self._vectors, krylov.info, settings.rows)
-        self._sigma_min = SigmaMinEstimator(krylov.info, settings.rows, krylov.units.a)
+        self._column_norms = ColumnNormEstimator(self._vectors, krylov.info, settings.m)
+        self._sigma_min = SigmaMinEstimator(krylov.info, settings.m, krylov.units.a)
         self._verifier = Verifier(self._vectors, krylov.n, krylov.b_norm, settings.checks.measure_x)
 
     def _new_candidates(

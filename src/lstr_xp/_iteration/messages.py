@@ -85,7 +85,7 @@ def _refusal(diagnostics: OperatorDiagnostics) -> str:
     if diagnostics.constant_factor:
         return f"{measured} {CONSTANT_FACTOR.format(diagnostics.constant_factor)}"
     # Only the GALAHAD interface leaves the rows unknown, and it has no such option.
-    if not diagnostics.settings.rows:
+    if not diagnostics.settings.m:
         return measured
     return f"{measured} To go on with this pair, pass check_adjoint=False."
 

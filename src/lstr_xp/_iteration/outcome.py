@@ -34,7 +34,8 @@ class Action(Enum):
     PROCEED = auto()
     # The search has stopped too soon, or its x has failed the verification. Let it go on.
     RESUME = auto()
-    # The Krylov space cannot serve, as the products are not what they were taken for. Begin anew.
+    # Begin a new Krylov space. The products are not what they were taken for, or an item that took
+    # its steps with a batch needs a second pass.
     RESTART = auto()
     # More steps seem to be left than the caller would spend. Give up, and form no x.
     ABANDON = auto()

@@ -40,7 +40,8 @@ from .._typing import HostArray
 from .candidate import Candidate
 from .outcome import Action
 
-# A search is sent back at most so often for its gradient, each time to reduce it tenfold.
+# A search is sent back at most so often for a drift or for its fraction. After that many drifts it
+# returns, once, to where it first met the gradient test, and has as many retries again.
 MAX_RETRIES = 4
 # It is aimed at a noise norm at most so often, each time by the residual that the last aim gave.
 MAX_NOISE_RETRIES = 8

@@ -16,7 +16,9 @@ PACKED_BOTH      complex    complex    Real, for a method that needs real vector
 BY_PARTS         real       real       Complex: v ↦ A Re v + i A Im v, at two products of A
 ===============  =========  =========  ======================================================
 
-Each user of `ComplexAdapter` finds out for itself which case holds.
+BY_PARTS is for a real A in an iteration whose vectors are complex, as they are for a complex
+`center`. `products.py`, `_outer/maps.py` and `_autograd/products.py` each find out for themselves
+which case holds.
 """
 
 from collections.abc import Callable

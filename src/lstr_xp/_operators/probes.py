@@ -89,7 +89,7 @@ class ProductCounter(Protocol):
 
 
 class Prober:
-    """Makes the probes of one problem. Each is a sweep, and is the same in every run."""
+    """Makes the probes of one problem. Each takes a few sweeps, and is the same in every run."""
 
     def __init__(self, process: GolubKahanProcess, a_norm: float, counter: ProductCounter) -> None:
         self._vectors = process.vectors
@@ -177,7 +177,8 @@ class Prober:
         """
         vectors, gain = self._vectors, self._gain
         is_wide = m < self._n
-        # The bound needs a vector with every direction in it, but a probe must keep the zeros.
+        # The bound needs a vector with every direction in it, but a probe must stay zero wherever
+        # the Krylov vector is zero.
         if not is_wide and self._support_has_gaps():
             return False
         order = min(m, self._n) * (2 if vectors.is_complex else 1)

@@ -90,7 +90,7 @@ class Bounded(Loop):
         if is_whole and not correction.cut_short:
             self._active.visit(self.point.x)
         is_optimal = is_whole and not self._active.can_release(self.point, lam)
-        if refinement.is_final(self.point, correction, is_optimal, released_all):
+        if refinement.is_complete(self.point, correction, is_optimal, released_all):
             self._refinement = None
             self._confirm_if_unmoved(correction, refinement.origin)
             self._stalls += 1  # Whether or not it confirms x, few refinements are worth making.

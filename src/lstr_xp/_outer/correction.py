@@ -114,9 +114,8 @@ class Corrector:
         plan = self._plan(
             K, pencil.n if free is None else pencil.count(free), settings.limits.max_iter
         )
-        if (
-            plan.orthogonal >= plan.max_dimension
-        ):  # far past the rank, it only chases rounding errors
+        if plan.orthogonal >= plan.max_dimension:
+            # Far past the rank, it only chases rounding errors.
             patience = float(plan.max_dimension + 2 * BUDGET_EXTRA)
         else:  # a stiff L can then take a hundred times n iterations
             patience = inf if pencil.stiff else price(pencil)
@@ -173,7 +172,7 @@ class Corrector:
             magnification=1.0,
         )
         settings = settings.with_limits(max_iter=max_iter, time_limit=self._deadline.seconds_left())
-        return replace(settings.with_checks(test_adjoint=False, measure_x=False), rows=rows)
+        return replace(settings.with_checks(test_adjoint=False, measure_x=False), m=rows)
 
     def _plan(self, K: Stack, free: int, max_iter: int) -> BasisPlan:
         pencil, itemsize = self._pencil, self._pencil.vectors.precision.itemsize

@@ -32,7 +32,7 @@ class Refinement:
         self._was_optimal = False
         self._negligible = 0
 
-    def is_final(
+    def is_complete(
         self, point: Point, correction: Correction, is_optimal: bool, released_all: bool
     ) -> bool:
         """Take in a correction that has led to `point`.

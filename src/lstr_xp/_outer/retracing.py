@@ -55,10 +55,10 @@ def retrace(
     lost = p - correction.d
     lost_norm, lost_entries = pencil.norms(lost, lost / sizes)
     is_accurate = MARGIN * lost_norm <= MAX_ERROR * point.norm
-    is_final = lost_entries <= MOST_LOST
+    is_complete = lost_entries <= MOST_LOST
     has_ended = correction.finished or correction.unseen <= MAX_ERROR * correction.norm
     has_gap = has_ended and correction.condition <= pencil.eps**GAP_POWER
-    return Retracing(is_accurate and is_final, has_gap)
+    return Retracing(is_accurate and is_complete, has_gap)
 
 
 def _entry_sizes(pencil: Pencil, point: Point, lam: float) -> Array:

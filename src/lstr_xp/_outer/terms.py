@@ -23,7 +23,7 @@ class Term:
         self.map, self.rows, self.inspection = A, u.shape[0], OperatorDiagnostics(vectors.eps)
         tolerances = Tolerances(given.tolerances.rtol, is_default=given.tolerances.is_default)
         checks = given.checks._replace(test_adjoint=written, measure_x=False)
-        settings = Settings(tolerances, Limits(1, min_iter=1), checks=checks, rows=self.rows)
+        settings = Settings(tolerances, Limits(1, min_iter=1), checks=checks, m=self.rows)
         (peak,) = vectors.read([vectors.peak(u)])
         unit = vectors.unit_for(peak)
         lstr = LstrRunner(Driver(A, u, unit), vectors, n, BasisPlan(2, 0, False), self.inspection)

@@ -217,8 +217,10 @@ class InverseTrace:
         """Add the terms of the columns that are new since the last call, and return the sum."""
         trace = self.value
         dd = self._dd
-        for ell, pivot in zip(iterate.ell[self._k :], iterate.pivots[self._k :], strict=True):
-            trace = trace + dd / pivot
+        ells, pivots = iterate.ell, iterate.pivots
+        for j in range(self._k, iterate.k):
+            ell = ells[j]
+            trace = trace + dd / pivots[j]
             dd = 1.0 + ell * ell * dd
         self.value = trace
         self._dd = dd

@@ -7,9 +7,10 @@ Errors are relative to ‖x‖. There are three kinds.
 - The *rounding* error is that of any backward-stable method. It is estimated from B.
 - The *a posteriori* bound follows from the measured gradient, and is the result's `error_bound`.
 
-A success warns if one of the first two exceeds `MAX_ERROR`. H is AᴴA + λI, r is the residual and g
-the gradient. ‖b‖ = ‖Aᴴb‖ = 1, and ‖B‖ stands for ‖A‖. A formula on `PerItem` values serves one
-problem and a batch alike. The margins are heuristic, and `nox -s stress` checks them.
+In a mode that confirms x, the status CONVERGED warns if one of the first two exceeds `MAX_ERROR`.
+The rounding error is then relative to the larger of ‖x‖ and ‖b‖/‖A‖. H is AᴴA + λI, r is the
+residual and g the gradient. ‖b‖ = ‖Aᴴb‖ = 1, and ‖B‖ stands for ‖A‖. A formula on `PerItem` values
+serves one problem and a batch alike. The margins are heuristic, and `nox -s stress` checks them.
 
 Wedin, "Perturbation theory for pseudo-inverses", BIT 13, 1973.
 Golub and Meurant, Matrices, Moments and Quadrature with Applications, 2010.
@@ -27,7 +28,7 @@ from .per_item import all_items, any_item, divide, maximum, minimum, square_root
 from .rounding_floor import GRADED_NULL_LEVEL, MatrixInfo, worst_gradient_roundings
 from .secular import find_root
 
-# A success with the default tolerance has a smaller relative error in x than this, or it warns.
+# An x that has converged at the default tolerance has a smaller relative error, or gets a warning.
 MAX_ERROR = 1e-2
 # The remaining error that a search aims for. The rest is left for rounding, and for a gradient.
 TARGET_ERROR = MAX_ERROR / 10

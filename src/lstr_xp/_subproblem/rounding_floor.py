@@ -170,7 +170,8 @@ class RoundingFloorMonitor:
     """Follows the undamped iterates to the floor and below it, until B shows a null vector.
 
     Below the floor it keeps the best iterate. An iterate that lowers the gradient is free of null
-    vectors, so the best one is that with the least gradient.
+    vectors, so the best one is usually that with the least gradient. `_is_better` has two more
+    cases.
     """
 
     def __init__(self, matrix: Bidiagonal, eps: float, info: MatrixInfo, tolerance: float) -> None:

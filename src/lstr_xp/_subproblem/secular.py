@@ -136,12 +136,14 @@ class MultiplierTracker:
         self._correction = 0.0
         if not self.crossing and self.goal.miss(iterate) > 0.0:
             self.crossing = iterate.k
-        is_due = iterate.k >= self._due_k or iterate.gradient <= self._due_gradient
-        if self.crossing and is_due and not hold_multiplier:
+        may_move = self.crossing and not hold_multiplier
+        if may_move and (iterate.k >= self._due_k or iterate.gradient <= self._due_gradient):
             self._update_multiplier()
             iterate = self.iterate
-        norms = iterate.y_squared, iterate.objective, iterate.gradient
-        self.log.append((iterate.multiplier, *norms, self.crossing))
+        lam = iterate.multiplier
+        self.log.append(
+            (lam, iterate.y_squared, iterate.objective, iterate.gradient, self.crossing)
+        )
         return iterate
 
     def solve(self, max_miss: float = EXACT_MISS) -> bool:

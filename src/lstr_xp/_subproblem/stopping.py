@@ -77,18 +77,21 @@ Verdicts, in the order in which they are tried whenever `is_far` fails
     Until the gradient test is met (`_test_fraction`):
       FRACTION_REACHED      The decrease ‖b‖ − ‖Ax − b‖ is certainly the fraction asked for.
     In any state (`_test_limits`):
-      MAX_ITER, MAX_BOUNDARY_ITER, RESIDUAL_STALLED
+      MAX_ITER              k ≥ `max_iter`; or g = 0, but no test above has held.
+      MAX_BOUNDARY_ITER     `max_boundary_iter` steps have followed the first one with ‖x‖ > Δ.
+      RESIDUAL_STALLED      With an unmatched adjoint, the trend of ‖r‖ would miss a noise norm even
+                            at 4 · `max_iter`, and ‖g‖ ≤ 4 · mismatch · ‖B‖‖r‖.
 
 The loop in `_iteration/lstr.py` can also end a search, for the time limit, the callback or a faulty
 product. After a verdict below the floor it may probe A, and the rule then decides again.
 
 From the verdict to the status and the warning
 ----------------------------------------------
-`conclude` chooses the iterate: below the floor, the one with the least gradient. The status is
-CONVERGED for every verdict that `STATUS_OF_VERDICT` does not list, and for a limit that came after
-the gradient test. It is NOISE_TOO_SMALL instead if ‖r‖ is still above a noise norm. The status
-stands only if x passes `_iteration/verification.py`. If x is sent back, the search goes on in the
-mode GRADIENT.
+`conclude` chooses the iterate: below the floor, the best one of `RoundingFloorMonitor`. The status
+is CONVERGED for every verdict that `STATUS_OF_VERDICT` does not list, and for a limit that came
+after the gradient test. It is NOISE_TOO_SMALL instead if ‖r‖ is still above a noise norm. The
+status stands only if x passes `_iteration/verification.py`. If x is sent back, the search goes on
+in the mode GRADIENT.
 
 In a confirming mode, a converged x gets a warning if its rounding error or its remaining error may
 exceed 1%. The first does not depend on the verdict. `errors.remaining_error` gives the second:
@@ -97,19 +100,20 @@ exceed 1%. The first does not depend on the verdict. `errors.remaining_error` gi
     FLOOR_REACHED, WHOLE_SPACE,               is_exhaustive    0
     NOTHING_DEEPER; ERROR_BOUNDED if it is
     below the floor
-    The other verdicts of BELOW_FLOOR only    is_final         0. For a graded A it follows from
-                                                               the least column norm instead.
+    The other verdicts of BELOW_FLOOR only    is_final         0
     ERROR_BOUNDED above the floor,            neither          The bound from λ or a known σ. It is
     BUDGET_SPENT, or a limit                                   infinite if there is neither.
 
-It is also infinite if the floor's monitor has withheld an iterate.
+There are two exceptions below the floor. For a graded A, the last two rows give way to an estimate
+from the least column norm. And the error is infinite if the floor's monitor has withheld an
+iterate.
 
 The thresholds are heuristic unless a reason is given, and `nox -s stress` checks them.
 """
 
 from enum import Enum, auto
 from math import inf, log2, sqrt
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from .._settings import Settings, StoppingMode
 from .._status import LIMIT_STATUSES, Status
@@ -195,6 +199,13 @@ class Verdict(Enum):
     RESIDUAL_STALLED = auto()
 
 
+# These are used at every iteration, and Python is slow to look up a member of an enum.
+FAR: Final = State.FAR
+ITERATING: Final = State.ITERATING
+CONFIRMING: Final = State.CONFIRMING
+BELOW_FLOOR: Final = State.BELOW_FLOOR
+CONTINUE: Final = Verdict.CONTINUE
+
 # Any other verdict is a convergence.
 STATUS_OF_VERDICT = {
     Verdict.STEIHAUG_TOINT: Status.STEIHAUG_TOINT,
@@ -245,7 +256,7 @@ class StoppingRule:
         self.noise: float = goal.noise if isinstance(goal, NoiseNorm) else inf
 
         # What is required at present. The methods under "After the search" can change it.
-        self._mode = accuracy.mode
+        self._confirms_x = accuracy.mode.confirms_x
         self.tolerance: float = accuracy.tolerance
         self.min_iter = settings.limits.min_iter
         self.fraction = settings.early_stop.fraction if self.radius < inf else 1.0
@@ -255,8 +266,8 @@ class StoppingRule:
         # These stops need no small gradient, so a search that has one of them is never FAR.
         has_boundary_limit = settings.limits.max_boundary_iter is not None
         is_watched = self.has_early_stop or has_boundary_limit or self._may_stall
-        self.state = State.ITERATING if is_watched else State.FAR
-        self.verdict = Verdict.CONTINUE
+        self.state: State = ITERATING if is_watched else FAR
+        self.verdict: Verdict = CONTINUE
         self._far_level = FAR_FROM_FLOOR * accuracy.eps
         self._is_at_boundary = False
 
@@ -291,23 +302,23 @@ class StoppingRule:
     @property
     def best_k(self) -> int:
         """While x is being confirmed, the best iterate so far; and otherwise 0."""
-        if self.state is State.BELOW_FLOOR:
+        if self.state is BELOW_FLOOR:
             return self.floor.best_k
-        return self._last_met if self.state is State.CONFIRMING else 0
+        return self._last_met if self.state is CONFIRMING else 0
 
     # At each iteration
 
     def is_far(self, iterate: DampedLsqr) -> bool:
         """Whether the verdict is sure to be CONTINUE. Most iterations make no other test."""
         return (
-            self.state is State.FAR
+            self.state is FAR
             and iterate.k < self._limits.max_iter
             and iterate.gradient > self.tolerance + self._far_level * iterate.matrix.norm
         )
 
     def stops_at_boundary(self) -> bool:
         """Below the floor it may be a null vector that crosses, so the search must go on."""
-        return self.wants_steihaug_toint and self.state is not State.BELOW_FLOOR
+        return self.wants_steihaug_toint and self.state is not BELOW_FLOOR
 
     def observe(self, iterate: DampedLsqr) -> int:
         """Take in a new iterate that is not far. Returns the k at which the search is to stand.
@@ -318,11 +329,11 @@ class StoppingRule:
         if self._tracker.crossing:
             self._is_at_boundary = self.stops_at_boundary()
             return iterate.k
-        if self.state is State.FAR:
+        if self.state is FAR:
             if iterate.gradient > self._far_level * iterate.matrix.norm:
                 return iterate.k
-            self.state = State.ITERATING
-        if iterate.multiplier or self._mode.confirms_x:
+            self.state = ITERATING
+        if iterate.multiplier or self._confirms_x:
             return iterate.k
         if not self._rebound.detects_rebound(iterate):
             return iterate.k
@@ -332,18 +343,19 @@ class StoppingRule:
     def decide(self) -> Verdict:
         """The verdict on the tracker's present iterate."""
         if self.is_far(self._tracker.iterate):
-            return Verdict.CONTINUE
+            return CONTINUE
         # The other modes stay FAR until `observe` has to watch for a rebound.
-        if self.state is State.FAR and self._mode.confirms_x:
-            self.state = State.ITERATING
+        if self.state is FAR and self._confirms_x:
+            self.state = ITERATING
+        verdict: Verdict
         if self._is_at_boundary:
             verdict = Verdict.STEIHAUG_TOINT
         else:
             verdict = self._test_success()
             # The tracker's λ may be an old one. A test that holds there is made again at λₖ.
-            if verdict is not Verdict.CONTINUE:
-                verdict = self._test_success() if self._tracker.solve() else Verdict.CONTINUE
-            if verdict is Verdict.CONTINUE:
+            if verdict is not CONTINUE:
+                verdict = self._test_success() if self._tracker.solve() else CONTINUE
+            if verdict is CONTINUE:
                 verdict = self._test_limits()
         self.verdict = verdict
         return verdict
@@ -355,33 +367,39 @@ class StoppingRule:
 
     def _test_success(self) -> Verdict:
         iterate = self._tracker.iterate
-        is_rounded = self._is_at_least_gradient or is_backward_stable(iterate, self._accuracy.eps)
-        is_met = self._meets_gradient_test(iterate, is_rounded)
-        cannot_improve = iterate.gradient == 0 or (is_rounded and not iterate.multiplier)
+        is_at_rounding_limit = self._is_at_least_gradient or is_backward_stable(
+            iterate, self._accuracy.eps
+        )
+        is_met = self._meets_gradient_test(iterate, is_at_rounding_limit)
+        cannot_improve = iterate.gradient == 0 or (is_at_rounding_limit and not iterate.multiplier)
         is_too_soon = iterate.k < self.min_iter and not cannot_improve
-        if self._mode.confirms_x and iterate.k:
+        if self._confirms_x and iterate.k:
             self._move(iterate, is_met)
             verdict = self._test_forward_error(iterate, is_met, is_too_soon)
             self._record_findings(verdict, is_too_soon)
         else:
-            verdict = self._test_gradient(iterate, is_met and not is_too_soon, is_rounded)
-        if verdict is Verdict.CONTINUE and not is_too_soon and not self.best_k:
+            verdict = self._test_gradient(iterate, is_met and not is_too_soon, is_at_rounding_limit)
+        if verdict is CONTINUE and not is_too_soon and not self.best_k:
             return self._test_fraction(iterate)
         return verdict
 
-    def _meets_gradient_test(self, iterate: DampedLsqr, is_rounded: bool) -> bool:
+    def _meets_gradient_test(self, iterate: DampedLsqr, is_at_rounding_limit: bool) -> bool:
         """A small gradient does not prove that the residual cannot fall to a noise norm."""
-        return is_rounded or (iterate.gradient <= self.tolerance and not self._is_above_noise())
+        return is_at_rounding_limit or (
+            iterate.gradient <= self.tolerance and not self._is_above_noise()
+        )
 
     def _is_above_noise(self) -> bool:
         return self.noise < inf and not self._tracker.crossing
 
-    def _test_gradient(self, iterate: DampedLsqr, is_met: bool, is_rounded: bool) -> Verdict:
+    def _test_gradient(
+        self, iterate: DampedLsqr, is_met: bool, is_at_rounding_limit: bool
+    ) -> Verdict:
         if not is_met:
-            return Verdict.CONTINUE
-        may_wait = self._mode is StoppingMode.GALAHAD and not is_rounded
+            return CONTINUE
+        may_wait = self._accuracy.mode is StoppingMode.GALAHAD and not is_at_rounding_limit
         if may_wait and self._galahad_test.waits(iterate):
-            return Verdict.CONTINUE
+            return CONTINUE
         return Verdict.GRADIENT_MET
 
     def _move(self, iterate: DampedLsqr, is_met: bool) -> None:
@@ -389,31 +407,31 @@ class StoppingRule:
         is_damped = bool(iterate.multiplier) and damps_null_vectors(iterate, self._accuracy.eps)
         if not is_damped:
             self.floor.advance(iterate.k)
-        self.has_null_vector = not is_damped and self.floor.has_null_vector()
         is_below_floor = not is_damped and self.floor.best_k > 0
+        self.has_null_vector = is_below_floor and self.floor.has_null_vector()
         if is_met or is_below_floor:
             self._first_met = self._first_met or iterate.k
             self._last_met = iterate.k
         if is_below_floor:
-            self.state = State.BELOW_FLOOR
+            self.state = BELOW_FLOOR
         elif self._first_met:
-            self.state = State.CONFIRMING
+            self.state = CONFIRMING
 
     def _test_forward_error(self, iterate: DampedLsqr, is_met: bool, is_too_soon: bool) -> Verdict:
         eps = self._accuracy.eps
-        is_below_floor = self.state is State.BELOW_FLOOR
-        if self.state is State.ITERATING or (is_too_soon and not is_below_floor):
-            return Verdict.CONTINUE
+        is_below_floor = self.state is BELOW_FLOOR
+        if self.state is ITERATING or (is_too_soon and not is_below_floor):
+            return CONTINUE
         is_rounding_of_b = is_below_floor or iterate.gradient <= ROUNDED_GRADIENT * eps
-        if self._mode is StoppingMode.ROUNDING_FLOOR and is_rounding_of_b:
+        if is_rounding_of_b and self._accuracy.mode is StoppingMode.ROUNDING_FLOOR:
             return Verdict.FLOOR_REACHED
         if iterate.k == self._info.whole_dimension and not self.has_null_vector:
             self._last_met = iterate.k
             return Verdict.WHOLE_SPACE
         if is_met and self._is_error_bounded(iterate) and not self._may_hold_noise(iterate):
             return Verdict.ERROR_BOUNDED
-        verdict = self._test_below_floor(iterate) if is_below_floor else Verdict.CONTINUE
-        if verdict is Verdict.CONTINUE and is_budget_spent(iterate.k, self._first_met):
+        verdict = self._test_below_floor(iterate) if is_below_floor else CONTINUE
+        if verdict is CONTINUE and is_budget_spent(iterate.k, self._first_met):
             return Verdict.BUDGET_SPENT
         return verdict
 
@@ -424,8 +442,8 @@ class StoppingRule:
         even if the test that gave it fails at the exact λ.
         """
         self._is_final = verdict in FINAL_VERDICTS
-        is_below_floor = self.state is State.BELOW_FLOOR
-        if verdict in EXHAUSTIVE_VERDICTS or (verdict is Verdict.ERROR_BOUNDED and is_below_floor):
+        is_below_floor = self.state is BELOW_FLOOR
+        if verdict in EXHAUSTIVE_VERDICTS or (is_below_floor and verdict is Verdict.ERROR_BOUNDED):
             self._is_exhaustive = True
         elif not (is_below_floor or is_too_soon):
             self._is_exhaustive = False
@@ -433,11 +451,11 @@ class StoppingRule:
     def _is_error_bounded(self, iterate: DampedLsqr) -> bool:
         """Whether λ, or a known σ, leaves no room for an error in x or in dx/dλ."""
         accuracy = self._accuracy
-        is_rounded = is_backward_stable(iterate, accuracy.eps)
-        if not (is_rounded or iterate.gradient <= accuracy.preferred_tolerance):
+        is_at_rounding_limit = is_backward_stable(iterate, accuracy.eps)
+        if not (is_at_rounding_limit or iterate.gradient <= accuracy.preferred_tolerance):
             return False
         error: float = remaining_error_bound(iterate, self._info.sigma_min)
-        if error > accuracy.target_error or is_rounded or not iterate.multiplier:
+        if error > accuracy.target_error or is_at_rounding_limit or not iterate.multiplier:
             return error <= accuracy.target_error
         # The share costs O(k) and hardly changes from here on, so it is computed once.
         if not self._derivative_share:
@@ -446,7 +464,7 @@ class StoppingRule:
 
     def _may_hold_noise(self, iterate: DampedLsqr) -> bool:
         """Whether the iterate may have null vectors, or the magnified rounding of b, in it."""
-        if self.state is not State.BELOW_FLOOR:
+        if self.state is not BELOW_FLOOR:
             return False
         has_stalled = self.floor.best_k < iterate.k
         return has_stalled or rounding_of_b_matters(iterate, self._accuracy.eps, self._info)
@@ -472,15 +490,15 @@ class StoppingRule:
                 return Verdict.WELL_CONDITIONED
         elif not info.is_graded and is_lost_in_rounding(floor.undamped, accuracy.eps, trace):
             return Verdict.LOST_IN_ROUNDING
-        return Verdict.CONTINUE if iterate.gradient else Verdict.BREAKDOWN
+        return CONTINUE if iterate.gradient else Verdict.BREAKDOWN
 
     def _test_fraction(self, iterate: DampedLsqr) -> Verdict:
         if self.fraction == 1 or self._early_stop.is_retrospective:
-            return Verdict.CONTINUE
+            return CONTINUE
         self.best_gain = best_gain_bound(iterate, self.radius)
         if decrease(gain(iterate, self.radius)) >= self.fraction * decrease(self.best_gain):
             return Verdict.FRACTION_REACHED
-        return Verdict.CONTINUE
+        return CONTINUE
 
     def _test_limits(self) -> Verdict:
         iterate, crossing, limits = self._tracker.iterate, self._tracker.crossing, self._limits
@@ -492,7 +510,7 @@ class StoppingRule:
             return Verdict.MAX_BOUNDARY_ITER
         if self._may_stall and not self.best_k and self._has_residual_stalled(iterate):
             return Verdict.RESIDUAL_STALLED
-        return Verdict.CONTINUE
+        return CONTINUE
 
     def _has_residual_stalled(self, iterate: DampedLsqr) -> bool:
         """Whether a search for a noise norm is futile, as `rmatvec` is not the adjoint of `matvec`.
@@ -518,7 +536,7 @@ class StoppingRule:
 
         `ColumnNormEstimator` then probes A, and the rule decides again with what was found.
         """
-        if self.state is not State.BELOW_FLOOR or self._info.is_probed or self._is_exhaustive:
+        if self.state is not BELOW_FLOOR or self._info.is_probed or self._is_exhaustive:
             return False
         has_stalled = self.floor.best_k < self.floor.undamped.k
         return has_stalled or self.has_null_vector or may_be_graded(self._accuracy.eps, self._info)
@@ -533,7 +551,10 @@ class StoppingRule:
         eps, info, floor = self._accuracy.eps, self._info, self.floor
         reciprocal = sqrt(floor.inverse_trace.value) * floor.undamped.matrix.norm * column_share
         relative_sigma = 1 / reciprocal if reciprocal else 0.0
-        is_true = relative_sigma > sqrt(eps) and NULL_LEVEL * column_share < info.null_level
+        # A true singular vector lowers the null level. If that would not fall, nothing would
+        # change.
+        lowers_level = NULL_LEVEL * column_share < info.null_level
+        is_true = relative_sigma > sqrt(eps) and lowers_level
         if not relative_sigma > NULL_LEVEL * info.growth * eps:
             self._null_vector_check = NullVectorCheck.ROUNDING
         elif is_true:
@@ -545,8 +566,8 @@ class StoppingRule:
     def conclude(self, status: Status) -> Conclusion:
         """Choose the answer of a search that has ended with this status."""
         best_k = self.best_k
-        is_below_floor = self.state is State.BELOW_FLOOR
-        if self._mode.confirms_x:
+        is_below_floor = self.state is BELOW_FLOOR
+        if self._confirms_x:
             self._end_confirmation()
         tracker = self._tracker
         is_usable = is_below_floor or status is Status.CONVERGED or status in LIMIT_STATUSES
@@ -567,15 +588,15 @@ class StoppingRule:
 
     def _end_confirmation(self) -> None:
         self.evidence = Evidence(
-            is_below_floor=self.state is State.BELOW_FLOOR,
+            is_below_floor=self.state is BELOW_FLOOR,
             is_exhaustive=self._is_exhaustive,
             is_final=self._is_final,
             has_null_vector=self.has_null_vector,
             null_vector_check=self._null_vector_check,
             has_withheld_iterate=self.floor.has_withheld_iterate,
         )
-        self._mode = StoppingMode.GRADIENT
-        self.state = State.ITERATING
+        self._confirms_x = False
+        self.state = ITERATING
         self.has_null_vector = False
 
     def require_iterations(self, min_iter: int) -> None:

@@ -12,7 +12,7 @@ from math import isnan
 from typing import Any, NamedTuple, TextIO
 
 from .._backends.vectors import Precision
-from .._basis.storage import LEAST_WINDOW, BasisPlan
+from .._basis.storage import LEAST_DEFAULT_CAPACITY, BasisPlan
 from .._engine import options as _options
 from .._result import warn
 from .._settings import (
@@ -86,7 +86,7 @@ class ControlFields(NamedTuple):
         """
         if self.space_critical:
             return None
-        capacity = max(self.extra_vectors, LEAST_WINDOW)
+        capacity = max(self.extra_vectors, LEAST_DEFAULT_CAPACITY)
         return BasisPlan(capacity, orthogonal=0, compress=True)
 
     def settings(self, shape: tuple[int, int], precision: Precision) -> Settings:

@@ -157,19 +157,19 @@ def sweep_bands(
 
         # Scatter A_Iᴴ u_I. This band is in cache, so memory would be idle. The loop therefore
         # prefetches one entry of the next band for each entry that it scatters.
-        uses_bursts = pointers[end]
+        prefetch_at = pointers[end]
         for chunk in range(0, longest, CHUNK_ENTRIES):
             for i in range(top, end):
                 j = pointers[i] + chunk
                 j_end = min(j + CHUNK_ENTRIES, pointers[i + 1])
                 weight = 1.0 * u[i]  # The factor widens uᵢ to double precision.
                 while j + CHUNK_UNROLL <= j_end:
-                    prefetch(values, uses_bursts)
-                    prefetch(indices, uses_bursts)
+                    prefetch(values, prefetch_at)
+                    prefetch(indices, prefetch_at)
                     for k in range(CHUNK_UNROLL):
                         w[indices[j + k]] += values[j + k].conjugate() * weight
                     j += CHUNK_UNROLL
-                    uses_bursts += CHUNK_UNROLL
+                    prefetch_at += CHUNK_UNROLL
                 while j < j_end:
                     w[indices[j]] += values[j].conjugate() * weight
                     j += 1
