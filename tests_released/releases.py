@@ -119,6 +119,12 @@ SINCE_3DE4EF3 = (
 
 SINCE_679693D = (
     Difference(
+        r"auto/test_options.py::test_a_matrix_that_is_reduced",
+        r"AttributeError: '\w+' object has no attribute 'shortcut'",
+        Kind.PRIVATE_NAME,
+        "the test looks inside a Solver's `_session`",
+    ),
+    Difference(
         r"test_awkward.py::test_a_frozen_parameter_stays",
         r"DID NOT RAISE",
         Kind.OLDER_RELEASE_WINS,
