@@ -200,10 +200,10 @@ def test_a_real_x_has_no_complex_center():
         solve(Operator(lambda x: x + 0j, np.real), [1j, 1], 1.0, center=1j)
 
 
-def test_the_rank_of_a_plan():
+def test_the_dimension_of_a_plan():
     plan = plan_basis((30, 20), 0, 16, 1000, None, None)
-    assert (plan.max_dimension, plan.within(5).rank) == (20, 20)
-    assert (plan.over_reals().orthogonal, plan.over_reals().within(5).rank) == (40, 40)
+    assert (plan.max_dimension, plan.within(5).max_dimension) == (20, 20)
+    assert (plan.over_reals().orthogonal, plan.over_reals().within(5).max_dimension) == (40, 40)
 
 
 def test_a_complex_matrix_needs_no_more_steps_than_its_rank():
